@@ -1,0 +1,56 @@
+"""The errors that a user can mend, and the stated limits on input."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+LIMITS = {
+    "bytes in a file": 100_000_000,
+    "cells in a table": 10_000_000,
+    "buses": 250_000,
+    "feeders": 1_000,
+    "curtailable loads": 5_000,
+    "levels in a contract": 16,
+    "hours": 168,
+    "scenarios": 10_000,
+}
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, row or field, and the cause."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is absent. The message gives its install command."""
+
+
+def check_limit(count: int, of: str, where: object) -> None:
+    """Refuse `count` things of a kind in `LIMITS` before memory is spent on them."""
+    if count > LIMITS[of]:
+        raise InputError(f"{where}: {count:,} {of} is over the limit of {LIMITS[of]:,}")
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the `known`, with the likely meaning."""
+    names = list(known)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f"did you mean {close[0]!r}? " if close else ""
+    return InputError(f"unknown {what} {name!r}; {hint}known: {listing(names, 30)}")
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message: the first few, and a count of the rest."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f'{module} is needed: run `pip install ".[{extra}]"` in the lsoc-env checkout'
+        ) from error

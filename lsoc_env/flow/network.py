@@ -1,0 +1,139 @@
+"""DC flow on the full network, with any feeders out.
+
+Opening the transformers K equals leaving them in and adding transfers z across them that cancel
+what they carry. With P the port flows per transfer, z = f[K] (I − P[K, K])⁻¹ and the flows
+become f + z P[K]. So an outage costs one small inverse, never a new factorisation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsoc_env.arrays import Array, fields
+from lsoc_env.cache import Arena, Memo, on_disk
+from lsoc_env.flow import kernels
+from lsoc_env.flow.radial import Radial, build_radial
+from lsoc_env.flow.sensitivity import DenseSensitivity, SparseSensitivity
+from lsoc_env.grid.graph import components
+from lsoc_env.grid.model import SECONDARY, Grid
+
+DENSE_BYTES = 160_000_000  # the largest sensitivity matrix that is kept; see docs/performance.md
+OUTAGE_CACHE_BYTES = 32_000_000
+
+
+class Outage(NamedTuple):
+    """What a set of feeders out does to the network."""
+
+    opened: Array  # the transformers K
+    dropped: Array  # the loads left without a source
+    inverse: Array  # (I − P[K, K])⁻¹
+
+
+class Network:
+    """Flows for a grid. `out` is a mask over the feeders; flows are in kW, toward the loads."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        stored = on_disk("topologies", (grid.key,), lambda: _topology(grid))
+        self._zone = stored.pop("zone")
+        self.radial = radial = Radial(**stored)
+        self.loads = np.arange(len(grid.loads.name))
+        n_inputs = len(self.loads) + len(radial.transformers)
+        dense = 8 * n_inputs * radial.n_ports <= DENSE_BYTES
+        self.intact = (DenseSensitivity if dense else SparseSensitivity)(grid, radial)
+        self._transformer_feeder = grid.feeders.of_branch[radial.transformers]
+        self._transformer_zone = self._zone[grid.branches.end[radial.transformers]]
+        self._load_feeder = grid.feeders.of_bus[grid.loads.bus]
+        self._load_zone = self._zone[grid.loads.bus]
+        # A zone that something other than a feeder supplies never goes dark.
+        supply = (grid.feeders.of_branch < 0) & (grid.feeders.kind != SECONDARY)
+        self._can_darken = np.zeros(self._zone.max() + 1, bool)
+        self._can_darken[self._transformer_zone] = True
+        self._can_darken[self._zone[np.r_[grid.branches.end[supply], grid.sources.bus]]] = False
+        self.records = Arena(self._record, OUTAGE_CACHE_BYTES, np.float64)
+
+    def dark_zones(self, out: Array) -> Array:
+        """A mask over the connected parts of the secondary: those with no transformer left."""
+        dark = self._can_darken.copy()
+        dark[self._transformer_zone[~out[self._transformer_feeder]]] = False
+        return dark
+
+    def _record(self, key: bytes) -> Array:
+        """An Outage as the kernels read it: both counts, then the three fields."""
+        out = np.frombuffer(key, bool)
+        dark = self.dark_zones(out)
+        opened = out[self._transformer_feeder]
+        # One transformer to each dark zone stays in, idle, or the inverse would not exist.
+        into_dark = np.flatnonzero(dark[self._transformer_zone])
+        opened[into_dark[np.unique(self._transformer_zone[into_dark], return_index=True)[1]]] = (
+            False
+        )
+        ports = np.flatnonzero(opened)
+        dropped = np.flatnonzero(dark[self._load_zone] | np.append(out, False)[self._load_feeder])
+        inverse = np.linalg.inv(
+            np.eye(len(ports)) - self.intact.block(len(self.loads) + ports, ports)
+        )
+        return np.concatenate([[len(ports), len(dropped)], ports, dropped, inverse.ravel()])
+
+    def outage(self, out: Array) -> Outage:
+        pool, starts = self.records.find([out.tobytes()])
+        opened, dropped, inverse = kernels.unpack(pool, starts[0])
+        return Outage(opened.astype(int), dropped.astype(int), inverse.reshape((len(opened),) * 2))
+
+    def served(self, out: Array) -> Array:
+        """A mask over the loads: those that still have a source."""
+        mask = np.ones(len(self.loads), bool)
+        mask[self.outage(out).dropped] = False
+        return mask
+
+    def port_flows(self, out: Array, kw: Array, loads: Array | None = None) -> Array:
+        """(batch, ports) for the demand `kw` (batch, loads), at all loads or the given ones."""
+        loads = self.loads if loads is None else loads
+        return self.reroute(out, self.intact.spread(loads, kw * self.served(out)[loads]))
+
+    def reroute(self, out: Array, intact_kw: Array) -> Array:
+        """Port flows (batch, ports) from those that the served loads give in the intact grid."""
+        opened, _, inverse = self.outage(out)
+        transfers = intact_kw[:, opened] @ inverse
+        flows = intact_kw + self.intact.spread(len(self.loads) + opened, transfers)
+        flows[:, out[self.radial.feeder[: self.radial.n_ports]]] = 0
+        return np.asarray(flows)
+
+    def load_weights(self, out: Array, weights: Array, loads: Array) -> Array:
+        """The transpose of `port_flows`: (batch, loads) from `weights` (batch, ports)."""
+        opened, _, inverse = self.outage(out)
+        weights = weights * ~out[self.radial.feeder[: self.radial.n_ports]]
+        weights[:, opened] += self.intact.gather(len(self.loads) + opened, weights) @ inverse.T
+        return np.asarray(self.intact.gather(loads, weights) * self.served(out)[loads])
+
+    def edge_flows(self, port_kw: Array) -> Array:
+        """(batch, edges) from the port flows (batch, ports)."""
+        return kernels.sum_up(np.ascontiguousarray(port_kw), self.radial.parent)
+
+    def branch_flows(self, out: Array, kw: Array) -> Array:
+        """The flow in every branch, from its start to its end, for the demand `kw` (loads,)."""
+        opened, _, inverse = self.outage(out)
+        kw = kw * self.served(out)
+        transfers = self.intact.spread(self.loads, kw[None])[0, opened] @ inverse
+        inputs = np.r_[self.loads, len(self.loads) + opened]
+        flows = self.intact.branch_flows(inputs, np.r_[kw, transfers])
+        flows[~self.live_branches(out)] = 0
+        return flows
+
+    def live_branches(self, out: Array) -> Array:
+        dead = np.append(out, False)[self.grid.feeders.of_branch]
+        return np.asarray(~dead & ~self.dark_zones(out)[self._zone[self.grid.branches.end]])
+
+
+def _topology(grid: Grid) -> dict[str, Array]:
+    links = grid.of_kind(SECONDARY)
+    start, end = grid.branches.start[links], grid.branches.end[links]
+    return fields(build_radial(grid)) | {"zone": components(len(grid.buses.name), start, end)}
+
+
+_networks: Memo[Network] = Memo(2)
+
+
+def network_of(grid: Grid) -> Network:
+    """The Network that all envs and policies on this grid share within a process."""
+    return _networks.get(grid.key, lambda: Network(grid))

@@ -1,0 +1,76 @@
+"""The primary network as a forest, in which every flow is a sum of the flows below it.
+
+A *port* takes power off a feeder: a transformer, or a load at primary voltage. An *edge* is a
+port or a fork, with all the cable sections in series above it, since they carry one flow.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lsoc_env.arrays import Array, Record
+from lsoc_env.grid.model import CABLE, TRANSFORMER, Grid
+
+
+@dataclass(frozen=True)
+class Radial(Record):
+    """Edges start with the transformers, then the other ports; a fork follows all below it."""
+
+    transformers: Array  # their branches
+    port_loads: Array  # the loads at primary voltage
+    parent: Array  # (edges,) the fork above; the count of edges at the head of a feeder
+    feeder: Array  # (edges,)
+    branch: Array  # (components,) the transformers and the cables that can carry flow
+    edge: Array  # (components,)
+    share: Array  # (components,) of the edge's flow: under 1 for parallel cables
+
+    @property
+    def n_ports(self) -> int:
+        return len(self.transformers) + len(self.port_loads)
+
+
+def build_radial(grid: Grid) -> Radial:
+    branches, feeders = grid.branches, grid.feeders
+    transformers, cables = grid.of_kind(TRANSFORMER), grid.of_kind(CABLE)
+    port_loads = np.flatnonzero(feeders.of_bus[grid.loads.bus] >= 0)
+    port_bus = np.r_[branches.start[transformers], grid.loads.bus[port_loads]]
+    feeder = np.r_[feeders.of_branch[transformers], feeders.of_bus[grid.loads.bus[port_loads]]]
+    feeder, parent = feeder.tolist(), [-1] * len(port_bus)
+
+    upstream = feeders.upstream.tolist()
+    below: list[list[int]] = [[] for _ in upstream]
+    for port, bus in enumerate(port_bus.tolist()):
+        below[bus].append(port)
+    waiting = np.bincount(feeders.upstream[feeders.upstream >= 0], minlength=len(upstream))
+    ready = np.flatnonzero((waiting == 0) & (feeders.of_bus >= 0)).tolist()
+    edge_above = np.full(len(upstream), -1)
+    while ready:
+        bus = ready.pop()
+        if len(below[bus]) > 1:
+            for edge in below[bus]:
+                parent[edge] = len(parent)
+            below[bus] = [len(parent)]
+            parent.append(-1)
+            feeder.append(int(feeders.of_bus[bus]))
+        above = upstream[bus]
+        if below[bus]:
+            edge_above[bus] = below[bus][0]
+            below[above] += below[bus]
+        waiting[above] -= 1
+        if waiting[above] == 0 and upstream[above] >= 0:
+            ready.append(above)
+
+    start, end = branches.start[cables], branches.end[cables]
+    far = np.where(feeders.upstream[start] == end, start, end)
+    susceptance = 1 / (branches.x * branches.tap)[cables]
+    share = susceptance / np.bincount(far, susceptance, len(upstream))[far]
+    loaded = edge_above[far] >= 0
+    return Radial(
+        transformers=transformers,
+        port_loads=port_loads,
+        parent=np.where(np.array(parent) < 0, len(parent), parent).astype(np.uint32),
+        feeder=np.array(feeder),
+        branch=np.r_[transformers, cables[loaded]],
+        edge=np.r_[np.arange(len(transformers)), edge_above[far[loaded]]],
+        share=np.r_[np.ones(len(transformers)), share[loaded]],
+    )

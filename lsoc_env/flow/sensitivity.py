@@ -1,0 +1,105 @@
+"""DC flow of the intact grid, as a linear map from inputs to the flows at the ports.
+
+The inputs are the loads, followed by one *transfer* for each transformer: a kW put in at its
+high-voltage bus and taken out at the other. Transfers are how an outage is expressed.
+"""
+
+import threading
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lsoc_env.arrays import Array
+from lsoc_env.cache import on_disk
+from lsoc_env.flow.radial import Radial
+from lsoc_env.grid.model import Grid
+
+
+class SparseSensitivity:
+    """The map through one sparse factorisation: memory and time grow with the grid."""
+
+    def __init__(self, grid: Grid, radial: Radial) -> None:
+        self._grid, self._radial = grid, radial
+        self._lock = threading.Lock()
+
+    @cached_property
+    def _parts(self) -> tuple[Any, ...]:
+        from scipy.sparse.linalg import splu
+
+        grid, radial, branches = self._grid, self._radial, self._grid.branches
+        # Sources hold the reference angle, so their columns drop out.
+        free = np.setdiff1d(np.arange(len(grid.buses.name)), grid.sources.bus)
+        at_bus = sparse.eye_array(len(grid.buses.name), format="csr")[:, free]
+        incidence = at_bus[branches.start] - at_bus[branches.end]
+        to_branches = sparse.diags_array(1 / (branches.x * branches.tap)) @ incidence
+        factor = splu(
+            (incidence.T @ to_branches).tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+        injections = sparse.vstack([-at_bus[grid.loads.bus], incidence[radial.transformers]], "csr")
+        no_angles = sparse.csr_array((len(radial.port_loads), len(free)))
+        to_ports = sparse.vstack([to_branches[radial.transformers], no_angles], "csr")
+        ports = np.arange(len(radial.transformers), radial.n_ports)
+        direct = sparse.csr_array(
+            (np.ones(len(ports)), (radial.port_loads, ports)),
+            shape=(injections.shape[0], radial.n_ports),
+        )
+        return factor, injections, to_ports, direct, to_branches
+
+    def _solve(self, right: Array) -> Array:
+        with self._lock:
+            return np.asarray(self._parts[0].solve(right))
+
+    def spread(self, inputs: Array, kw: Array) -> Array:
+        """Port flows (batch, ports) for `kw` (batch, inputs) at the given inputs."""
+        _, injections, to_ports, direct, _ = self._parts
+        injections, direct = injections[inputs].T, direct[inputs].T
+        blocks = np.split(kw, range(32, len(kw), 32))  # bounds the memory for angles
+        flows = [to_ports @ self._solve(injections @ b.T) + direct @ b.T for b in blocks]
+        return np.ascontiguousarray(np.hstack(flows).T)
+
+    def gather(self, inputs: Array, weights: Array) -> Array:
+        """The transpose of `spread`: (batch, inputs) from `weights` (batch, ports)."""
+        _, injections, to_ports, direct, _ = self._parts
+        angles = self._solve(to_ports.T @ weights.T)
+        return np.asarray(injections[inputs] @ angles + direct[inputs] @ weights.T).T
+
+    def block(self, inputs: Array, ports: Array) -> Array:
+        """(inputs, ports): the flow at each of these ports for a kW at each of these inputs."""
+        return self.spread(inputs, np.eye(len(inputs)))[:, ports]
+
+    def branch_flows(self, inputs: Array, kw: Array) -> Array:
+        """The flow in every branch, secondary ones too, for `kw` (inputs,)."""
+        _, injections, _, _, to_branches = self._parts
+        return np.asarray(to_branches @ self._solve(injections[inputs].T @ kw))
+
+
+class DenseSensitivity(SparseSensitivity):
+    """The same map as a matrix (inputs, ports), which is far quicker while it is small."""
+
+    def __init__(self, grid: Grid, radial: Radial) -> None:
+        super().__init__(grid, radial)
+        inputs = np.arange(len(grid.loads.name) + len(radial.transformers))
+        solve = super().spread
+        self.matrix = on_disk(
+            "sensitivities", (grid.key,), lambda: {"matrix": solve(inputs, np.eye(len(inputs)))}
+        )["matrix"]
+
+    def spread(self, inputs: Array, kw: Array) -> Array:
+        return np.asarray(kw @ self._rows(inputs))
+
+    def gather(self, inputs: Array, weights: Array) -> Array:
+        return np.asarray(weights @ self._rows(inputs).T)
+
+    def block(self, inputs: Array, ports: Array) -> Array:
+        return self.matrix[inputs[:, None], ports]
+
+    def _rows(self, inputs: Array) -> Array:
+        """Inputs are ascending, so a run of them, such as all the loads, needs no copy."""
+        if len(inputs) and inputs[-1] - inputs[0] == len(inputs) - 1:
+            return self.matrix[inputs[0] : inputs[-1] + 1]
+        return self.matrix[inputs]

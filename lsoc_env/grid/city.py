@@ -1,0 +1,216 @@
+"""The seeded synthetic city: a street mesh at 120/208 V under radial 27 kV feeders."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
+
+from lsoc_env.arrays import Array
+from lsoc_env.grid.assemble import assemble, complete
+from lsoc_env.grid.graph import walk
+from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
+
+PRIMARY_KV, MESH_KV, SPOT_KV = 27.0, 0.208, 0.48
+BLOCK_KM = 0.08
+CABLE_OHM_PER_KM = 0.12 + 0.11j
+TRANSFORMER_IMPEDANCE = 0.006 + 0.05j  # per unit on its own rating
+CABLE_SIZES_KVA = 2000 * 1.25 ** np.arange(16)
+
+
+@dataclass(frozen=True)
+class City:
+    """The generator's settings. The counts are the paper's; docs/results.md tells the fit."""
+
+    feeders: int = 24
+    cable_sections: int = 3562
+    mesh_nodes: int = 3681
+    mesh_links: int = 4878
+    mesh_loads: int = 640  # each with a transformer of its own
+    spot_networks: tuple[int, int, int] = (20, 19, 9)  # how many have 1, 2 and 3 transformers
+    curtailable: int = 100
+    mesh_transformer_kva: float = 1000.0
+    spot_transformer_kva: float = 1500.0
+    spot_loading: float = 0.45
+    # Fitted:
+    loading: float = 0.55  # mean nominal load over the rating of its transformer
+    loading_spread: float = 0.36  # σ of its logarithm
+    power_factor: float = 0.97
+    mesh_reactance: float = 0.03  # per unit, of one link
+    interleaving: float = 0.35  # how far feeders reach into each other, in feeder spacings
+    cable_margin: float = 1.0  # a cable's rating over the rating of the transformers below it
+
+    def times(self, factor: int) -> "City":
+        """The same city with `factor` times as much of everything."""
+        counts = ["feeders", "cable_sections", "mesh_nodes", "mesh_links", "mesh_loads", "curtailable"]
+        changes = {name: factor * getattr(self, name) for name in counts}
+        return replace(self, **changes, spot_networks=tuple(factor * np.array(self.spot_networks)))  # type: ignore[arg-type]
+
+
+CITIES = {
+    "paper": City(),
+    "small": City(
+        feeders=6,
+        cable_sections=130,
+        mesh_nodes=196,
+        mesh_links=270,
+        mesh_loads=36,
+        spot_networks=(1, 1, 0),
+        curtailable=8,
+    ),
+}
+
+
+class _Sketch:
+    """Buses and branches as they are added."""
+
+    def __init__(self) -> None:
+        self.buses: list[tuple[str, float, Array]] = []
+        self.branches: list[tuple[str, int, int, float, float, float, float]] = []
+
+    def bus(self, prefix: str, kv: float, xy: Array) -> int:
+        self.buses.append((f"{prefix}{len(self.buses) + 1}", kv, xy))
+        return len(self.buses) - 1
+
+    def branch(self, name: str, start: int, end: int, impedance: complex, kva: float) -> None:
+        self.branches.append((name, start, end, impedance.real, impedance.imag, 1.0, kva))
+
+
+def build_city(city: City, seed: int) -> Grid:
+    streets, siting, demand, routing = np.random.default_rng([seed, 0]).spawn(4)
+    sketch = _Sketch()
+    width = int(np.ceil(np.sqrt(city.mesh_nodes)))
+    node = np.arange(city.mesh_nodes)
+    corners = np.c_[node % width, node // width] * BLOCK_KM
+    for xy in corners:
+        sketch.bus("M", MESH_KV, xy)
+
+    # A site is a load with its transformers: one on the mesh, one to three on a spot network.
+    size = np.r_[np.ones(city.mesh_loads, int), np.repeat([1, 2, 3], city.spot_networks)]
+    on_mesh = np.arange(len(size)) < city.mesh_loads
+    place = siting.choice(city.mesh_nodes, len(size), replace=False)
+    site_bus = [
+        int(at) if meshed else sketch.bus("N", SPOT_KV, corners[at] + BLOCK_KM / 2)
+        for at, meshed in zip(place, on_mesh, strict=True)
+    ]
+    rating = np.where(on_mesh, city.mesh_transformer_kva, city.spot_transformer_kva)
+    site = np.repeat(np.arange(len(size)), size)
+    feeder = _assign_feeders(city, corners[place], size, siting)
+
+    heads, substations, taps = _lay_feeders(
+        sketch, city, corners[place[site]], rating[site], feeder, routing
+    )
+    for number, (start, end) in enumerate(_street_links(city, width, streets), 1):
+        impedance = city.mesh_reactance * (0.7 + 1j) * streets.uniform(0.7, 1.3)
+        sketch.branch(f"S{number}", start, end, impedance, 800.0)
+    for number, (tap, at) in enumerate(zip(taps, site, strict=True), 1):
+        impedance = TRANSFORMER_IMPEDANCE * BASE_KVA / rating[at]
+        sketch.branch(f"T{number}", tap, site_bus[at], impedance, rating[at])
+
+    # Spot networks have no mesh to lean on, so they are built with a wider margin.
+    spread = np.where(on_mesh, city.loading_spread, 0.15)
+    share = np.exp(spread * demand.standard_normal(len(size)).clip(-2.5, 2.5))
+    share[on_mesh] /= share[on_mesh].mean()
+    kva = share * size * rating * np.where(on_mesh, city.loading, city.spot_loading)
+    # One curtailable load from each band of sizes keeps their share of demand alike in all seeds.
+    bands = np.split(
+        np.argsort(kva[on_mesh]),
+        np.arange(1, city.curtailable) * city.mesh_loads // city.curtailable,
+    )
+    curtailable = [demand.choice(band) for band in bands]
+    loads = Loads(
+        name=np.array([f"L{number + 1}" for number in range(len(size))]),
+        bus=np.array(site_bus),
+        kw=kva * city.power_factor,
+        kvar=kva * np.sqrt(1 - city.power_factor**2),
+        generation_kw=np.zeros(len(size)),
+        curtailable=np.isin(np.arange(len(size)), curtailable),
+    )
+    grid = assemble(
+        Buses(*map(np.array, zip(*sketch.buses, strict=True))),
+        Branches(*map(np.array, zip(*sketch.branches, strict=True))),
+        loads,
+        Sources(np.array(substations), np.full(city.feeders, 1.03)),
+        heads,
+        {},
+    )
+    return replace(complete(grid, seed), notes=())
+
+
+def _street_links(city: City, width: int, rng: np.random.Generator) -> list[list[int]]:
+    """A random spanning tree of the street lattice, and further streets up to the count."""
+    node = np.arange(city.mesh_nodes)
+    pairs = np.r_[np.c_[node, node + 1][node % width < width - 1], np.c_[node, node + width]]
+    pairs = pairs[pairs[:, 1] < city.mesh_nodes]
+    rank = rng.permutation(len(pairs)) + 1.0
+    graph = sparse.csr_array((rank, pairs.T.astype(np.int32)), shape=(city.mesh_nodes,) * 2)
+    in_tree = np.isin(rank, minimum_spanning_tree(graph).data)
+    chosen = np.argsort(np.where(in_tree, -1, rng.random(len(pairs))), kind="stable")
+    return list(pairs[np.sort(chosen[: city.mesh_links])].tolist())
+
+
+def _assign_feeders(city: City, xy: Array, size: Array, rng: np.random.Generator) -> Array:
+    """A feeder for each transformer: near its centre, and different ones within a site."""
+    columns = int(np.ceil(np.sqrt(city.feeders)))
+    rows = np.array_split(np.arange(city.feeders), round(city.feeders / columns))
+    centres = np.array(
+        [
+            ((column + 0.5) / len(row), (number + 0.5) / len(rows))
+            for number, row in enumerate(rows)
+            for column in range(len(row))
+        ]
+    )
+    reach = city.interleaving / np.sqrt(city.feeders)
+    liking = -cdist(xy / xy.max(0), centres, "sqeuclidean") / (2 * reach**2)
+    liking += rng.gumbel(size=liking.shape)
+    for _ in range(200):  # make crowded feeders dearer until all are about the same size
+        counts = np.bincount(liking.argmax(1), size, city.feeders)
+        liking -= 0.5 * np.log((counts + 1) / (counts.mean() + 1))
+    ranked = np.argsort(-liking, axis=1)
+    return np.concatenate([best[:count] for best, count in zip(ranked, size, strict=True)])
+
+
+def _lay_feeders(
+    sketch: _Sketch, city: City, xy: Array, rating: Array, feeder: Array, rng: np.random.Generator
+) -> tuple[dict[int, str], list[int], Array]:
+    """Join each feeder's transformers to its substation by the shortest tree.
+
+    Returns the feeders' first branches, the substation buses, and each transformer's bus.
+    """
+    heads, substations, taps = {}, [], np.zeros(len(xy), int)
+    # Each transformer takes one section for its tap; the rest form the runs between manholes.
+    spare = city.cable_sections - 2 * len(xy)
+    sections = 1 + rng.multinomial(spare, np.full(len(xy), 1 / len(xy)))
+
+    def run(start: int, to: Array, count: int, below_kva: float) -> int:
+        origin = sketch.buses[start][2]
+        length_km = max(np.abs(to - origin).sum() / count, 0.01)
+        for step in range(1, count + 1):
+            end = sketch.bus("P", PRIMARY_KV, origin + (to - origin) * step / count)
+            wanted = below_kva * city.cable_margin * rng.lognormal(0, 0.1)
+            size = CABLE_SIZES_KVA[np.searchsorted(CABLE_SIZES_KVA[:-1], wanted)]
+            impedance = CABLE_OHM_PER_KM * length_km / PRIMARY_KV**2
+            sketch.branch(f"C{len(sketch.branches) + 1}", start, end, impedance, round(size, -1))
+            start = end
+        return start
+
+    for number in range(city.feeders):
+        own = np.flatnonzero(feeder == number)
+        station = xy[own].mean(0) + rng.normal(0, 2 * BLOCK_KM, 2)
+        substations.append(sketch.bus("SUB", PRIMARY_KV, station))
+        # The jitter settles ties between equal street distances the same way everywhere.
+        distance = cdist(xy[own], xy[own], "cityblock") + 1e-3 * rng.random((len(own),) * 2)
+        tree = minimum_spanning_tree(np.triu(distance, 1)).tocoo()
+        first = np.abs(xy[own] - station).sum(1).argmin()
+        order, previous = walk(len(own), tree.row, tree.col, np.array([first]))
+        below_kva = rating[own].copy()
+        for stop in order[:0:-1]:
+            below_kva[previous[stop]] += below_kva[stop]
+        heads[len(sketch.branches)] = f"F{number + 1}"
+        manhole = {-1: substations[-1]}
+        for stop in order:
+            at = own[stop]
+            manhole[stop] = run(manhole[previous[stop]], xy[at], sections[at], below_kva[stop])
+            taps[at] = run(manhole[stop], xy[at], 1, rating[at])
+    return heads, substations, taps

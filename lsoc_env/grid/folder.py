@@ -1,0 +1,148 @@
+"""A grid as a folder of tables, for people to read and edit. docs/your-grid.md has the format."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.errors import InputError, check_limit, listing
+from lsoc_env.grid.assemble import assemble, check_unique
+from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
+from lsoc_env.grid.topology import feeder_heads, steps_down
+from lsoc_env.storage import check_version, staged, write_csv
+from lsoc_env.tables.cells import TableFormat
+from lsoc_env.tables.table import Table
+
+FORMAT_VERSION = 1
+
+_BRANCH = ["name", "from_bus", "to_bus", "rating_kva"]
+# Required and optional columns.
+_TABLES = {
+    "about": (["format_version"], ["feeder_a", "feeder_b", "feeder_c"]),
+    "buses": (["name", "kv"], ["x", "y"]),
+    "sources": (["bus"], ["voltage_pu"]),
+    "lines": ([*_BRANCH, "r_ohm", "x_ohm"], ["starts_feeder", "in_service"]),
+    "transformers": ([*_BRANCH, "r_pct", "x_pct"], ["tap", "starts_feeder", "in_service"]),
+    "loads": (["name", "bus", "kw"], ["kvar", "generation_kw", "curtailable"]),
+}
+
+
+def is_transformer(grid: Grid) -> Array:
+    """Which branches are written as transformers: regulators are too."""
+    return np.asarray(steps_down(grid.buses, grid.branches) | (grid.branches.tap != 1))
+
+
+def write_folder(grid: Grid, folder: Path) -> None:
+    buses, branches, loads = grid.buses, grid.branches, grid.loads
+    heads = feeder_heads(branches, grid.feeders)
+    starts = np.array([heads.get(branch, "") for branch in range(len(branches.name))])
+    ends = [
+        branches.name,
+        buses.name[branches.start],
+        buses.name[branches.end],
+        branches.rating_kva,
+    ]
+    ohm, percent = _ohm_per_unit(buses.kv[branches.start]), 100 * branches.rating_kva / BASE_KVA
+    yes, wound = np.full(len(starts), "yes"), is_transformer(grid)
+    lines = [*ends, branches.r * ohm, branches.x * ohm, starts, yes]
+    transformers = [*ends, branches.r * percent, branches.x * percent, branches.tap, starts, yes]
+    marks = np.append(grid.feeders.name, "")[grid.feeders.landmarks]
+    curtailable = np.where(loads.curtailable, "yes", "no")
+    columns = {
+        "about": [np.array([FORMAT_VERSION]), *marks[:, None]],
+        "buses": [buses.name, buses.kv, *buses.xy.T],
+        "sources": [buses.name[grid.sources.bus], grid.sources.voltage_pu],
+        "lines": [column[~wound] for column in lines],
+        "transformers": [column[wound] for column in transformers],
+        "loads": [
+            loads.name,
+            buses.name[loads.bus],
+            loads.kw,
+            loads.kvar,
+            loads.generation_kw,
+            curtailable,
+        ],
+    }
+    with staged(folder) as scratch:
+        for name, (required, optional) in _TABLES.items():
+            rows = zip(*(column.tolist() for column in columns[name]), strict=True)
+            write_csv(scratch / f"{name}.csv", required + optional, rows)
+
+
+def _ohm_per_unit(kv: Array) -> Array:
+    return np.asarray(kv**2 * 1000 / BASE_KVA)
+
+
+def read_folder(folder: Path, form: TableFormat | None = None) -> Grid:
+    files = {path.name.lower(): path for path in folder.iterdir()}
+    tables = {}
+    for name, (required, optional) in _TABLES.items():
+        found = [files[name + suffix] for suffix in (".csv", ".xlsx") if name + suffix in files]
+        if len(found) > 1:
+            raise InputError(f"{folder}: holds both {name}.csv and {name}.xlsx; keep one")
+        if found:
+            tables[name] = Table(found[0], required, optional, form or TableFormat())
+            if name == "about" and len(tables[name]):
+                check_version(
+                    int(tables[name].numbers("format_version")[0]), FORMAT_VERSION, found[0]
+                )
+        elif name not in ("about", "transformers"):
+            raise InputError(f"{folder}: has no {name}.csv")
+
+    table = tables["buses"]
+    check_limit(len(table), "buses", table.path)
+    names = table.texts("name")
+    check_unique("bus", np.array(names))
+    xy = np.column_stack([table.numbers(axis, math.nan) for axis in "xy"])
+    buses = Buses(np.array(names), table.numbers("kv", least=0, strict=True), xy)
+
+    parts = [
+        _branches(tables[n], n == "lines", buses) for n in ("lines", "transformers") if n in tables
+    ]
+    *columns, starts, live = map(np.concatenate, zip(*parts, strict=True))
+    notes = [] if live.all() else [f"out of service, and left out: {listing(columns[0][~live])}"]
+    heads = {branch: name for branch, name in enumerate(starts[live].tolist()) if name}
+
+    table = tables["loads"]
+    loads = Loads(
+        np.array(table.texts("name")),
+        table.indices("bus", "bus", names),
+        table.numbers("kw", least=0),
+        table.numbers("kvar", 0),
+        table.numbers("generation_kw", 0, least=0),
+        table.flags("curtailable", False),
+    )
+    table = tables["sources"]
+    sources = Sources(table.indices("bus", "bus", names), table.numbers("voltage_pu", 1, 0, True))
+    marks = {
+        mark: name
+        for mark in ("ABC" if "about" in tables else "")
+        for name in tables["about"].texts(f"feeder_{mark.lower()}", required=False)[:1]
+        if name
+    }
+    branches = Branches(*(column[live] for column in columns))
+    return assemble(buses, branches, loads, sources, heads, marks, notes)
+
+
+def _branches(table: Table, lines: bool, buses: Buses) -> list[Array]:
+    """The fields of Branches, then the feeder that each starts and whether it is in service."""
+    start, end = (
+        table.indices(side, "bus", buses.name.tolist()) for side in ("from_bus", "to_bus")
+    )
+    if lines and (unequal := ~np.isclose(buses.kv[start], buses.kv[end], rtol=0.2)).any():
+        raise table.error(int(unequal.argmax()), "a line must join buses of one voltage")
+    rating = table.numbers("rating_kva", least=0, strict=True)
+    unit = "ohm" if lines else "pct"
+    per_unit = _ohm_per_unit(buses.kv[start]) if lines else 100 * rating / BASE_KVA
+    return [
+        np.array(table.texts("name"), str),
+        start,
+        end,
+        table.numbers(f"r_{unit}", least=0) / per_unit,
+        table.numbers(f"x_{unit}", least=0, strict=True) / per_unit,
+        table.numbers("tap", 1, least=0, strict=True),
+        rating,
+        np.array(table.texts("starts_feeder", required=False), str),
+        table.flags("in_service", True),
+    ]

@@ -1,0 +1,63 @@
+"""Opening a grid by name, path or object."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from lsoc_env.cache import on_disk
+from lsoc_env.errors import InputError, check_limit
+from lsoc_env.grid.assemble import complete
+from lsoc_env.grid.model import Grid
+
+
+def load_grid(source: Any = "paper", seed: int = 0) -> Grid:
+    """Open a grid.
+
+    Args:
+        source: `"paper"` or `"small"` for a synthetic city; the path of a folder of tables, a
+            pandapower `.json` or an OpenDSS `.dss` file (which is a script, and is run); a
+            pandapower network; or a Grid.
+        seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
+    """
+    if isinstance(source, str) and source in ("paper", "small"):
+        return Grid.from_arrays(on_disk("cities", (source, seed), lambda: _city(source, seed)))
+    if isinstance(source, Grid):
+        return complete(source, seed)
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        try:
+            return complete(_read(path), seed)
+        except InputError as error:
+            named = str(error).startswith(str(path))
+            raise InputError(str(error) if named else f"{path}: {error}") from None
+    if type(source).__name__ != "pandapowerNet":
+        raise InputError(f"grid: expected a name, a path or a network, got {type(source).__name__}")
+    from lsoc_env.grid.from_pandapower import from_pandapower
+
+    return complete(from_pandapower(source), seed)
+
+
+def _city(name: str, seed: int) -> dict[str, Any]:
+    from lsoc_env.grid.city import CITIES, build_city
+
+    return build_city(CITIES[name], seed).to_arrays()
+
+
+def _read(path: Path) -> Grid:
+    if path.is_dir():
+        from lsoc_env.grid.folder import read_folder
+
+        return read_folder(path)
+    if not path.exists():
+        raise InputError("no such file or folder; the built-in grids are 'paper' and 'small'")
+    check_limit(path.stat().st_size, "bytes in a file", path)
+    if path.suffix.lower() == ".dss":
+        from lsoc_env.grid.from_opendss import from_opendss
+
+        return from_opendss(path)  # never cached: a script may read any other file
+    if path.suffix.lower() == ".json":
+        from lsoc_env.grid.from_pandapower import read_json
+
+        key = (path.read_bytes(),)
+        return Grid.from_arrays(on_disk("grids", key, lambda: read_json(path).to_arrays()))
+    raise InputError("a grid is a folder of tables, a pandapower .json or an OpenDSS .dss file")

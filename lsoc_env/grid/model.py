@@ -1,0 +1,143 @@
+"""The grid as plain arrays. Impedances are per unit on 1 MVA and the buses' nominal voltages."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lsoc_env.arrays import Array, Record, digest, fields
+from lsoc_env.errors import unknown
+
+BASE_KVA = 1000.0
+
+# `SUPPLY` is all that lies above the feeders. It carries flow, but never fails or is penalised.
+KINDS = ("cable", "transformer", "secondary", "supply")
+CABLE, TRANSFORMER, SECONDARY, SUPPLY = range(4)
+
+
+@dataclass(frozen=True)
+class Buses(Record):
+    name: Array
+    kv: Array
+    xy: Array  # (buses, 2); NaN where the source has no coordinates
+
+
+@dataclass(frozen=True)
+class Branches(Record):
+    """Lines and transformers. A transformer starts at its high-voltage bus."""
+
+    name: Array
+    start: Array
+    end: Array
+    r: Array
+    x: Array
+    tap: Array  # off-nominal turns ratio at the start
+    rating_kva: Array
+
+
+@dataclass(frozen=True)
+class Loads(Record):
+    """Nominal demand, at most one load to a bus. Embedded generation is constant."""
+
+    name: Array
+    bus: Array
+    kw: Array
+    kvar: Array
+    generation_kw: Array
+    curtailable: Array
+
+    @property
+    def kva(self) -> Array:
+        return np.hypot(self.kw, self.kvar)
+
+    @property
+    def power_factor(self) -> Array:
+        return np.divide(self.kw, self.kva, out=np.ones(len(self.kw)), where=self.kva > 0)
+
+
+@dataclass(frozen=True)
+class Sources(Record):
+    bus: Array
+    voltage_pu: Array
+
+
+@dataclass(frozen=True)
+class Feeders(Record):
+    """The radial feeders, and the part that each branch plays."""
+
+    name: Array
+    landmarks: Array  # (3,) the feeders that the paper calls A, B and C; -1 if not named
+    of_branch: Array  # (branches,) -1 outside the feeders
+    of_bus: Array  # (buses,) -1 outside the feeders
+    upstream: Array  # (buses,) the next bus toward the substation; -1 outside the feeders
+    kind: Array  # (branches,) an index into KINDS
+
+
+@dataclass(frozen=True, repr=False)
+class Grid(Record):
+    """A distribution grid: radial primary feeders, transformers and any secondary networks.
+
+    Get one from `load_grid`. `notes` tells what was assumed or left out on reading it.
+    """
+
+    buses: Buses
+    branches: Branches
+    loads: Loads
+    sources: Sources
+    feeders: Feeders
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"Grid({len(self.feeders.name)} feeders, {len(self.of_kind(TRANSFORMER))} "
+            f"transformers, {len(self.buses.name)} buses, {len(self.loads.name)} loads)"
+        )
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self)
+
+    def of_kind(self, kind: int) -> Array:
+        return np.flatnonzero(self.feeders.kind == kind)
+
+    def feeder_index(self, name: str) -> int:
+        """Find a feeder by its name, in any case, or as A, B or C."""
+        names = self.feeders.name.tolist()
+        if name in names:
+            return int(names.index(name))
+        marks = zip("abc", self.feeders.landmarks.tolist(), strict=True)
+        known = {mark: index for mark, index in marks if index >= 0}
+        known |= {other.lower(): index for index, other in enumerate(names)}
+        if name.strip().lower() not in known:
+            raise unknown("feeder", name, names)
+        return int(known[name.strip().lower()])
+
+    def feeder_mask(self, names: Iterable[str]) -> Array:
+        mask = np.zeros(len(self.feeders.name), bool)
+        mask[[self.feeder_index(name) for name in names]] = True
+        return mask
+
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = {"notes": np.array(self.notes, str)}
+        for part in _PARTS:
+            arrays |= {f"{part}.{k}": v for k, v in fields(getattr(self, part)).items()}
+        return arrays
+
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, Array]) -> "Grid":
+        parts = {
+            part: record(**{k.split(".")[1]: v for k, v in arrays.items() if k.startswith(part)})
+            for part, record in _PARTS.items()
+        }
+        return Grid(**parts, notes=tuple(arrays["notes"].tolist()))
+
+
+_PARTS: dict[str, Any] = {
+    "buses": Buses,
+    "branches": Branches,
+    "loads": Loads,
+    "sources": Sources,
+    "feeders": Feeders,
+}

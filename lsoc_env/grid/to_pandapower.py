@@ -1,0 +1,62 @@
+"""Writing a grid as a pandapower network."""
+
+from typing import Any
+
+import numpy as np
+
+from lsoc_env.errors import require
+from lsoc_env.grid.folder import is_transformer
+from lsoc_env.grid.from_pandapower import FORMAT_VERSION
+from lsoc_env.grid.model import BASE_KVA, Grid
+from lsoc_env.grid.topology import feeder_heads
+
+
+def to_pandapower(grid: Grid) -> Any:
+    """The columns `starts_feeder` and `curtailable`, and `net.lsoc`, hold what pandapower lacks."""
+    pp = require("pandapower", "grids")
+    buses, branches, loads = grid.buses, grid.branches, grid.loads
+    net = pp.create_empty_network(sn_mva=BASE_KVA / 1000)
+    places = None if np.isnan(buses.xy).any() else list(map(tuple, buses.xy.tolist()))
+    pp.create_buses(net, len(buses.name), buses.kv, name=buses.name.tolist(), geodata=places)
+    for bus, voltage in zip(grid.sources.bus, grid.sources.voltage_pu, strict=True):
+        pp.create_ext_grid(net, int(bus), vm_pu=voltage)
+
+    kv, mva = buses.kv[branches.start], branches.rating_kva / 1000
+    lines, wound = np.flatnonzero(~is_transformer(grid)), np.flatnonzero(is_transformer(grid))
+    pp.create_lines_from_parameters(
+        net,
+        branches.start[lines],
+        branches.end[lines],
+        length_km=1.0,
+        r_ohm_per_km=(branches.r * kv**2 / net.sn_mva)[lines],
+        x_ohm_per_km=(branches.x * kv**2 / net.sn_mva)[lines],
+        c_nf_per_km=0.0,
+        max_i_ka=(mva / (np.sqrt(3) * kv))[lines],
+        name=branches.name[lines].tolist(),
+    )
+    if len(wound):
+        pp.create_transformers_from_parameters(
+            net,
+            branches.start[wound],
+            branches.end[wound],
+            sn_mva=mva[wound],
+            vn_hv_kv=(kv * branches.tap)[wound],
+            vn_lv_kv=buses.kv[branches.end[wound]],
+            vkr_percent=(100 * branches.r * mva / net.sn_mva)[wound],
+            vk_percent=(100 * np.hypot(branches.r, branches.x) * mva / net.sn_mva)[wound],
+            pfe_kw=0.0,
+            i0_percent=0.0,
+            name=branches.name[wound].tolist(),
+        )
+    heads = feeder_heads(branches, grid.feeders)
+    net.line["starts_feeder"] = [heads.get(branch, "") for branch in lines.tolist()]
+    net.trafo["starts_feeder"] = [heads.get(branch, "") for branch in wound.tolist()]
+
+    pp.create_loads(net, loads.bus, loads.kw / 1000, loads.kvar / 1000, name=loads.name.tolist())
+    net.load["curtailable"] = loads.curtailable
+    for load in np.flatnonzero(loads.generation_kw):
+        pp.create_sgen(net, int(loads.bus[load]), loads.generation_kw[load] / 1000)
+    marks = zip("ABC", grid.feeders.landmarks.tolist(), strict=True)
+    named = {mark: str(grid.feeders.name[feeder]) for mark, feeder in marks if feeder >= 0}
+    net["lsoc"] = {"format_version": FORMAT_VERSION, "landmarks": named}
+    return net

@@ -1,0 +1,45 @@
+"""The base of all validated settings."""
+
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from lsoc_env.errors import InputError, unknown
+
+
+class Settings(BaseModel):
+    """Immutable, with no unknown key and no NaN."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, values: Any, where: object) -> Self:
+        """Validate, turning pydantic's report into one InputError that names each field."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            faults = [_describe(cls, fault) for fault in error.errors()]
+            raise InputError(f"{where}: " + "; ".join(faults)) from None
+
+
+def _describe(model: Any, fault: Any) -> str:
+    *path, last = fault["loc"] or ("",)
+    if fault["type"] == "extra_forbidden":
+        for part in path:
+            model = getattr(model, "model_fields", {}).get(part)
+            model = getattr(model, "annotation", None)
+        table = f" in [{'.'.join(map(str, path))}]" if path else ""
+        return str(unknown(f"key{table}", last, getattr(model, "model_fields", ())))
+    message = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] not in ("missing", "value_error"):
+        message += f", not {fault['input']!r}"
+    return f"{'.'.join(map(str, fault['loc']))}: {message}".removeprefix(": ")
+
+
+def overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` laid over it, table by table."""
+    merged = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, dict) and value and isinstance(base.get(key), dict)
+        merged[key] = overlay(base[key], value) if nested else value
+    return merged

@@ -1,0 +1,91 @@
+"""Writing files so that a kill or a full disk leaves the earlier ones whole."""
+
+import csv
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lsoc_env.errors import InputError
+
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder; its files move into `folder` once all of them are written."""
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    try:
+        yield scratch
+        written = sorted(path for path in scratch.rglob("*") if path.is_file())
+        for path in written:
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        for path in written:
+            target = folder / path.relative_to(scratch)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(folder)) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` once it is written."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; give the name of a file")
+    with staged(path.parent) as scratch:
+        yield scratch / path.name
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a UTF-8 table in which text cannot run as a spreadsheet formula."""
+    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return "'" + value if _FORMULA.match(value) else value
+    return "" if value is None or value != value else value
+
+
+def unescape(text: str) -> str:
+    """Undo the apostrophe that `write_csv` puts before formula-like text."""
+    return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+
+def read_json(path: Path, newest: int) -> dict[str, Any]:
+    """Read one of our JSON files, whose `format_version` may be at most `newest`."""
+    try:
+        content = json.loads(path.read_bytes())
+        version = content["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: damaged, or not written by lsoc ({error!r})") from None
+    check_version(version, newest, path)
+    return dict(content)
+
+
+def check_version(version: object, newest: int, where: object) -> None:
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{where}: has format_version {version}, and this release reads up to {newest}; "
+            "upgrade lsoc-env"
+        )

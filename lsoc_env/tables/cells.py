@@ -1,0 +1,186 @@
+"""From the bytes of a CSV or xlsx file to rows of cells."""
+
+import codecs
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any, Literal
+
+from lsoc_env.errors import LIMITS, InputError, check_limit, unknown
+from lsoc_env.settings import Settings
+from lsoc_env.storage import unescape
+
+Cell = str | float  # a float only where a workbook holds a true number
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_BLANKS = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
+
+
+class TableFormat(Settings):
+    """Settles what a table leaves open. Each field is a flag of the same name."""
+
+    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    sheet: str | None = None
+
+
+@dataclass
+class Sheet:
+    """The rows of a file that are not empty, all of one width."""
+
+    path: Path
+    rows: list[list[Cell]] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)  # where each row stands in the file
+    delimiter: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, row {self.lines[row]}: {cause}")
+
+
+def text_of(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def read_bytes(path: Path) -> bytes:
+    if not path.is_file():
+        raise InputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
+    check_limit(path.stat().st_size, "bytes in a file", path)
+    return path.read_bytes()
+
+
+def decode(content: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
+    """Text by its byte-order mark, else by `encoding`, else as UTF-8 or Windows-1252."""
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:2000]
+    if not marked and not encoding and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        try:
+            text = content.decode(marked or encoding or "utf-8")
+        except UnicodeDecodeError:
+            if marked or encoding:
+                raise
+            text = content.decode("cp1252")
+            notes.append(f"{path} is not UTF-8, and was read as Windows-1252 (see --encoding)")
+    except LookupError:
+        raise InputError(f"--encoding: {encoding!r} is not a known encoding") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, row {line}: is not {error.encoding} text; name the code page with --encoding"
+        ) from None
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{path}: is not a text file")
+    return text.rstrip("\0\x1a").lstrip("\ufeff")
+
+
+def read_sheet(path: Path, form: TableFormat) -> Sheet:
+    content, sheet = read_bytes(path), Sheet(path)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or encrypted Excel file; save it as .xlsx or CSV")
+    if content.startswith(b"PK\x03\x04"):
+        rows = _workbook_rows(content, sheet, form.sheet)
+    else:
+        rows = _text_rows(decode(content, path, form.encoding, sheet.notes), sheet)
+    width = 0
+    for line, row in rows:
+        while row and row[-1] == "":
+            row.pop()
+        if row:
+            width = max(width, len(row))
+            check_limit(width * (len(sheet.rows) + 1), "cells in a table", path)
+            sheet.rows.append(row)
+            sheet.lines.append(line)
+    if not sheet.rows:
+        raise InputError(f"{path}: is empty")
+    for row in sheet.rows:
+        row.extend([""] * (width - len(row)))
+    return sheet
+
+
+def _text_rows(text: str, sheet: Sheet) -> Iterator[tuple[int, list[Cell]]]:
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\r?(\n|\r)', text, re.IGNORECASE)
+    sheet.delimiter = declared[1] if declared else _delimiter(text[:200_000])
+    check_limit(text.count(sheet.delimiter), "cells in a table", sheet.path)
+    reader = _reader(text, sheet.delimiter)
+    try:
+        for row in islice(reader, int(bool(declared)), None):
+            yield reader.line_num, [unescape(cell.strip(_BLANKS)) for cell in row]
+    except csv.Error as error:
+        raise InputError(
+            f"{sheet.path}, row {reader.line_num}: {error}; is a quote open?"
+        ) from None
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(sample: str) -> str:
+    """The one that gives most rows the same width. The comma, also a decimal mark, loses ties."""
+
+    def regularity(delimiter: str) -> int:
+        try:
+            widths = Counter(len(row) for row in islice(_reader(sample, delimiter), 200))
+        except csv.Error:
+            return 0
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    return max("\t;|,", key=regularity)
+
+
+def _workbook_rows(
+    content: bytes, sheet: Sheet, name: str | None
+) -> Iterator[tuple[int, list[Cell]]]:
+    import openpyxl
+
+    try:
+        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        check_limit(unpacked // 5, "bytes in a file", f"{sheet.path}, taken as CSV")
+        with warnings.catch_warnings(action="ignore"):  # of styles that openpyxl passes over
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        if name is not None and name not in book.sheetnames:
+            raise InputError(f"{sheet.path}: {unknown('sheet', name, book.sheetnames)}")
+        for page in book.worksheets:
+            page.reset_dimensions()  # files often state them wrongly
+        page = book[name] if name else max(book.worksheets, key=_tabular)
+        if name is None and len(book.worksheets) > 1:
+            sheet.notes.append(f"{sheet.path}: the sheet {page.title!r} was read (see --sheet)")
+        for line, row in enumerate(page.iter_rows(values_only=True), 1):
+            check_limit(line, "cells in a table", sheet.path)
+            yield line, [_workbook_cell(value) for value in row[: LIMITS["buses"]]]
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
+        raise InputError(f"{sheet.path}: is not a readable .xlsx workbook ({error})") from None
+
+
+def _tabular(page: Any) -> tuple[bool, int]:
+    """Ranks visible sheets by their first rows of two cells or more."""
+    rows = islice(page.iter_rows(values_only=True), 20)
+    return page.sheet_state == "visible", sum(sum(v is not None for v in row) > 1 for row in rows)
+
+
+def _workbook_cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, datetime.timedelta):
+        return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
+    if isinstance(value, datetime.datetime):  # serial dates are a few microseconds off
+        return str((value + datetime.timedelta(seconds=0.5)).replace(microsecond=0))
+    return "" if value is None else str(value).strip(_BLANKS)

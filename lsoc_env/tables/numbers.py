@@ -1,0 +1,67 @@
+"""Numbers as people write them, with one decimal mark for a whole table."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from lsoc_env.tables.cells import Cell, Sheet
+
+MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "?"}
+
+_SPACING = str.maketrans({"−": "-", **dict.fromkeys(" \xa0\u202f\u2009'’")})
+_FORMS = {
+    "point": re.compile(
+        r"[-+]?((\d+|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?|\.\d+)([eE][-+]?\d+)?%?"
+    ),
+    "comma": re.compile(r"[-+]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?%?"),
+}
+_PLAIN = {"point": str.maketrans({",": None}), "comma": str.maketrans({".": None, ",": "."})}
+
+
+def _tidy(text: str) -> str:
+    return text.translate(_SPACING)
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or any(f.fullmatch(_tidy(cell)) for f in _FORMS.values())
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.lower() in MISSING
+
+
+def decimal_mark(sheet: Sheet, cells: Iterable[tuple[int, Cell]], given: str | None) -> str:
+    """`point` or `comma`, from the first of the (row, cell) pairs that reads only one way."""
+    if given:
+        return given
+    doubtful = None
+    for row, cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            fits = [mark for mark, form in _FORMS.items() if form.fullmatch(_tidy(cell))]
+            if len(fits) == 1:
+                return fits[0]
+            if fits and ("," in cell or sheet.delimiter == ";"):
+                doubtful = doubtful or (row, cell)
+    if doubtful:
+        raise sheet.error(
+            doubtful[0],
+            f"{doubtful[1]!r} may hold a decimal mark or a thousands separator; "
+            "give --decimal point or --decimal comma",
+        )
+    return "point"
+
+
+def to_number(cell: Cell, mark: str) -> float:
+    """NaN for a missing value. Raises ValueError, with the cause, for anything but a number."""
+    if not isinstance(cell, str):
+        return cell
+    if is_missing(cell):
+        return math.nan
+    text = _tidy(cell)
+    if not _FORMS[mark].fullmatch(text):
+        like = f" with a decimal {mark}, like the others (see --decimal)" if is_number(cell) else ""
+        raise ValueError(f"{cell!r} is not a number{like}")
+    value = float(text.rstrip("%").translate(_PLAIN[mark]))
+    if math.isinf(value):
+        raise ValueError(f"{cell!r} is too large")
+    return value / 100 if text.endswith("%") else value

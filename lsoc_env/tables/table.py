@@ -1,0 +1,160 @@
+"""Tables with known columns: contracts, notices and the parts of a grid."""
+
+import difflib
+import logging
+import math
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.errors import InputError, listing, unknown
+from lsoc_env.tables.cells import Cell, TableFormat, read_sheet, text_of
+from lsoc_env.tables.numbers import decimal_mark, is_missing, to_number
+
+_YES, _NO = {"yes", "y", "true", "1", "x"}, {"no", "n", "false", "0"}
+
+
+def plain(header: Cell) -> str:
+    """A header without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", text_of(header).casefold())
+
+
+class Table:
+    """The rows below the header, which is the first row that names the required columns."""
+
+    def __init__(
+        self, path: Path, required: Sequence[str], optional: Sequence[str], form: TableFormat
+    ) -> None:
+        self._sheet = sheet = read_sheet(path, form)
+        self._decimal, self.path = form.decimal, path
+        known = {plain(name): name for name in [*required, *optional]}
+        hits = [len(known.keys() & set(map(plain, row))) for row in sheet.rows[:50]]
+        top = int(np.argmax(hits))
+        header = list(map(plain, sheet.rows[top]))
+        self._columns = {known[name]: at for at, name in enumerate(header) if name in known}
+        absent = [name for name in known if name not in header]
+        others = [text_of(cell) for cell in sheet.rows[top] if plain(cell) not in {"", *known}]
+        for other in others:
+            if close := difflib.get_close_matches(plain(other), absent, n=1, cutoff=0.7):
+                raise sheet.error(
+                    top, f"unknown column {other!r}; did you mean {known[close[0]]!r}?"
+                )
+        if lacking := [name for name in required if name not in self._columns]:
+            raise InputError(f"{path}: has no column {listing(lacking)}")
+        if twice := [name for name in self._columns if header.count(plain(name)) > 1]:
+            raise sheet.error(top, f"the column {twice[0]!r} stands twice")
+        if others:
+            sheet.notes.append(f"{path}: the column {listing(others)} was not used")
+        self._rows = [
+            index
+            for index, row in enumerate(sheet.rows[top + 1 :], top + 1)
+            if row != sheet.rows[top] and not (text_of(row[0]).startswith("#") and not any(row[1:]))
+        ]
+        last = max(at for at, name in enumerate(header) if name)
+        for index in self._rows:
+            if any(cell != "" for cell in sheet.rows[index][last + 1 :]):
+                raise sheet.error(index, "has more cells than the header; is a separator unquoted?")
+        for note in sheet.notes:
+            logging.getLogger("lsoc").warning(note)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def error(self, row: int, cause: object) -> InputError:
+        return self._sheet.error(self._rows[row], str(cause))
+
+    def _cells(self, column: str) -> list[Cell]:
+        at = self._columns.get(column)
+        return ["" if at is None else self._sheet.rows[index][at] for index in self._rows]
+
+    def texts(self, column: str, required: bool = True) -> list[str]:
+        texts = list(map(text_of, self._cells(column)))
+        if required and "" in texts:
+            raise self.error(texts.index(""), f"{column} is empty")
+        return texts
+
+    def indices(self, column: str, what: str, names: Sequence[str]) -> Array:
+        """Where each row's name stands among `names`. Case counts only if it must."""
+        index = {name.casefold(): at for at, name in enumerate(names)}
+        index |= {name: at for at, name in enumerate(names)}
+        found = []
+        for row, name in enumerate(self.texts(column)):
+            found.append(index.get(name, index.get(name.casefold(), -1)))
+            if found[-1] < 0:
+                raise self.error(row, f"{column}: {unknown(what, name, names)}")
+        return np.array(found, int)
+
+    def flags(self, column: str, default: bool) -> Array:
+        texts = [text.lower() for text in self.texts(column, required=False)]
+        for row, text in enumerate(texts):
+            if text not in {"", *_YES, *_NO}:
+                raise self.error(row, f"{column} must be yes or no, not {text!r}")
+        return np.array([text in _YES if text else default for text in texts], bool)
+
+    def numbers(
+        self,
+        column: str,
+        default: float | None = None,
+        least: float = -math.inf,
+        strict: bool = False,
+    ) -> Array:
+        """A column's values. Only an empty cell takes the default; NaN is refused."""
+        values = []
+        for row, (cell, mark) in enumerate(self._with_mark(self._cells(column))):
+            value = (
+                default
+                if cell == "" and default is not None
+                else self._number(row, column, cell, mark)
+            )
+            if value < least or (strict and value == least):
+                bound = "above" if strict else "at least"
+                raise self.error(row, f"{column} is {value:g}, and must be {bound} {least:g}")
+            values.append(value)
+        return np.array(values, float)
+
+    def lists(self, column: str) -> list[tuple[float, ...]]:
+        """A column whose cells each hold several numbers, such as `0 0.5 1` or `0%; 50%`."""
+        items = [
+            (row, item) for row, cell in enumerate(self._cells(column)) for item in _split(cell)
+        ]
+        mark = decimal_mark(
+            self._sheet, ((self._rows[r], item) for r, item in items), self._decimal
+        )
+        values: list[tuple[float, ...]] = [()] * len(self)
+        for row, item in items:
+            values[row] += (self._number(row, column, item, mark),)
+        return values
+
+    def _with_mark(self, cells: list[Cell]) -> Iterator[tuple[Cell, str]]:
+        """The column itself tells its decimal mark if it can; the other columns otherwise."""
+        rows = self._sheet.rows
+
+        def evidence() -> Iterator[tuple[int, Cell]]:
+            yield from zip(self._rows, cells, strict=True)
+            if any(isinstance(cell, str) and re.search("[.,]", cell) for cell in cells):
+                yield from ((index, cell) for index in self._rows for cell in rows[index])
+
+        mark = decimal_mark(self._sheet, evidence(), self._decimal)
+        return ((cell, mark) for cell in cells)
+
+    def _number(self, row: int, column: str, cell: Cell, mark: str) -> float:
+        if is_missing(cell):
+            raise self.error(row, f"{column} is {cell or 'empty'}, and must be a number")
+        try:
+            return to_number(cell, mark)
+        except ValueError as error:
+            raise self.error(row, f"{column}: {error}") from None
+
+
+def _split(cell: Cell) -> list[Cell]:
+    """Commas part the items only where nothing else does, and they cannot be a decimal mark."""
+    if not isinstance(cell, str):
+        return [cell]
+    text = re.sub(r"\s+%", "%", cell.strip("[]() "))
+    items = re.split(r"\s*[;|/]\s*|,?\s+", text)
+    if len(items) == 1 and not re.fullmatch(r"0,\d*[2-9]\d*|\d+,0+", text):
+        items = text.split(",")
+    return [item for item in items if item]
