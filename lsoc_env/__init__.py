@@ -1,0 +1,41 @@
+"""Load curtailment in a meshed city grid, as a Gymnasium env. Importing it registers the ids."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from lsoc_env.errors import InputError
+from lsoc_env.presets import PRESETS, SEEDS
+
+if TYPE_CHECKING:
+    from lsoc_env.demand.reader import read_history
+    from lsoc_env.grid.load import load_grid
+    from lsoc_env.problem import Problem
+    from lsoc_env.task import make_problem
+
+__all__ = ["SEEDS", "InputError", "Problem", "load_grid", "make_problem", "read_history"]
+__version__ = "0.1.0"
+
+# These load on first use, so that registering the ids costs nothing.
+_HOMES = {
+    "Problem": "problem",
+    "load_grid": "grid.load",
+    "make_problem": "task",
+    "read_history": "demand.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+for _task in PRESETS:
+    gymnasium.register(
+        f"lsoc/{_task}-v0",
+        entry_point="lsoc_env.env:LoadCurtailmentEnv",
+        vector_entry_point="lsoc_env.vector:LoadCurtailmentVectorEnv",
+        kwargs={"task": _task},
+    )

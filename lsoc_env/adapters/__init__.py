@@ -1,0 +1,1 @@
+"""Thin adapters to other RL libraries. Each module needs its extra."""

@@ -1,0 +1,142 @@
+"""What each customer has agreed to, and the rules (5), (6) of notice and dwell."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lsoc_env.arrays import Array, Record, kernel
+from lsoc_env.errors import LIMITS, check_limit
+from lsoc_env.settings import Settings
+
+Dwell = Annotated[int, Field(ge=1, le=LIMITS["hours"])]
+
+
+class Contract(Settings):
+    """One customer's terms. The defaults are the paper's."""
+
+    levels: tuple[float, ...] = Field((0.0, 0.5, 1.0), max_length=LIMITS["levels in a contract"])
+    notice_hours: int = Field(2, ge=0, le=LIMITS["hours"])  # κ
+    dwell_hours: Dwell | tuple[Dwell, ...] = 4  # ρ, for all levels or for each
+    compliance: float = Field(1.0, gt=0, le=1)  # the mean share of a curtailment that is delivered
+
+    @model_validator(mode="after")
+    def _levels_rise_from_zero(self) -> Self:
+        levels = self.levels
+        if len(levels) < 2 or levels[0] != 0 or levels[-1] > 1:
+            raise ValueError(f"levels must run from 0 to at most 1 (or 100%), not {levels}")
+        if any(low + 1e-6 > high for low, high in pairwise(levels)):
+            raise ValueError(f"levels must rise, not {levels}")
+        if isinstance(self.dwell_hours, tuple) and len(self.dwell_hours) != len(levels):
+            raise ValueError(f"dwell_hours needs one value, or one for each of the levels {levels}")
+        return self
+
+
+@dataclass(frozen=True)
+class Contracts(Record):
+    """The contracts of all curtailable loads. Short rows repeat their last level."""
+
+    load: Array  # (curtailable,) ascending indices into the grid's loads
+    n_levels: Array  # (curtailable,)
+    levels: Array  # (curtailable, most levels) fractions
+    dwell_hours: Array  # (curtailable, most levels)
+    notice_hours: Array  # (curtailable,)
+    compliance: Array  # (curtailable,)
+
+    @staticmethod
+    def of(by_load: Mapping[int, Contract]) -> "Contracts":
+        check_limit(len(by_load), "curtailable loads", "contracts")
+        loads = sorted(by_load)
+        terms = [by_load[load] for load in loads]
+        width = max(len(term.levels) for term in terms)
+
+        def padded(rows: Sequence[Any]) -> Array:
+            return np.array([np.pad(row, (0, width - len(row)), "edge") for row in rows])
+
+        return Contracts(
+            load=np.array(loads),
+            n_levels=np.array([len(term.levels) for term in terms]),
+            levels=padded([term.levels for term in terms]),
+            dwell_hours=padded([np.atleast_1d(term.dwell_hours) for term in terms]),
+            notice_hours=np.array([term.notice_hours for term in terms]),
+            compliance=np.array([term.compliance for term in terms]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.load)
+
+    @cached_property
+    def depth(self) -> int:
+        """How many hours of notices a state holds: the longest notice time, and one."""
+        return int(self.notice_hours.max()) + 1
+
+    @cached_property
+    def exists(self) -> Array:
+        """(curtailable, most levels): which entries are real levels."""
+        return np.asarray(np.arange(self.levels.shape[1]) < self.n_levels[:, None])
+
+    @cached_property
+    def all_comply(self) -> bool:
+        return bool((self.compliance == 1).all())
+
+    def fractions(self, index: Array) -> Array:
+        """The levels (..., curtailable) that these indices stand for."""
+        return self.levels[np.arange(len(self)), index]
+
+    def nearest(self, fractions: Array) -> Array:
+        """The index of the level nearest to each fraction (..., curtailable); lower on a tie."""
+        return np.asarray(np.abs(fractions[..., None] - self.levels).argmin(-1))
+
+    def delivered(self, uniform: Array) -> Array:
+        """The share of its curtailment that each customer delivers in an hour.
+
+        It is uniform around `compliance`, as widely as 0 and 1 allow.
+        """
+        width = np.minimum(self.compliance, 1 - self.compliance)
+        return np.asarray(self.compliance + width * (2 * uniform - 1))
+
+    def masks(self, notified: Array, locked: Array) -> Array:
+        """(batch, levels of all loads): the requests that would be accepted."""
+        load, level = np.nonzero(self.exists)
+        return np.asarray((locked[:, load] == 0) | (notified[:, -1, load] == level))
+
+
+@kernel
+def give_notices(
+    notified: Array,
+    locked: Array,
+    action: Array,
+    n_levels: Array,
+    levels: Array,
+    dwell_hours: Array,
+    notice_hours: Array,
+) -> tuple[Array, Array, Array, Array, int]:
+    """Take the requests `action` (batch, curtailable), and move the notices on by an hour.
+
+    Returns the next `notified` and `locked` (see `State`), the levels in force in this hour,
+    which requests were rejected, and a load whose request is no level at all, or -1.
+    """
+    batch, depth, n_loads = notified.shape
+    following, still_locked = np.empty_like(notified), np.empty_like(locked)
+    in_force, rejected = np.empty((batch, n_loads)), np.empty((batch, n_loads), np.bool_)
+    chosen = np.empty(n_loads, notified.dtype)
+    for env in range(batch):
+        for c in range(n_loads):
+            if action[env, c] < 0 or action[env, c] >= n_levels[c]:
+                return following, still_locked, in_force, rejected, c
+        for c in range(n_loads):
+            wanted, last, wait = action[env, c], notified[env, depth - 1, c], locked[env, c]
+            changes = (wanted != last) & (wait == 0)
+            rejected[env, c] = (wanted != last) & (wait != 0)
+            chosen[c] = last + changes * (wanted - last)
+            still_locked[env, c] = max(wait - 1, 0) + changes * (dwell_hours[c, wanted] - 1)
+            in_force[env, c] = levels[c, notified[env, 0, c] if notice_hours[c] else chosen[c]]
+        for ahead in range(1, depth + 1):
+            before, after = notified[env, min(ahead, depth - 1)], following[env, ahead - 1]
+            for c in range(n_loads):
+                after[c] = before[c] if ahead < notice_hours[c] else chosen[c]
+    return following, still_locked, in_force, rejected, -1

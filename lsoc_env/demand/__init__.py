@@ -1,0 +1,1 @@
+"""Demand: histories, the forecaster, and the forecast that a Problem holds."""

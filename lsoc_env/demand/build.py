@@ -1,0 +1,110 @@
+"""From a history to the forecast of each load on a grid."""
+
+import os
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from lsoc_env.arrays import Array
+from lsoc_env.cache import on_disk
+from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, forecast
+from lsoc_env.demand.history import HOUR, History, hour_of_day
+from lsoc_env.demand.model import Demand, error_loadings
+from lsoc_env.demand.synthetic import synthetic_history
+from lsoc_env.errors import InputError, listing
+from lsoc_env.grid.model import Grid
+from lsoc_env.settings import Settings
+
+
+class DemandSettings(Settings):
+    scale: float = Field(1.35, gt=0)
+    start: datetime | None = None  # local time; without it, the history's heaviest days
+    start_hour: int = Field(8, ge=0, le=23)  # on those days
+    days: int = Field(1, ge=1, le=366)  # how many of them
+    error: float = Field(0, ge=0, le=0.25)  # the deviation of demand from its forecast
+    persistence: float = Field(0.9, ge=0, lt=1)
+    holidays: str = "US"  # a country code, or "none"
+
+
+def build_demand(
+    grid: Grid, source: Any, settings: DemandSettings, hours: int, seed: int
+) -> tuple[Demand, list[str]]:
+    """The Demand from a History, its file, or None for the synthetic one; and notes on it."""
+    if isinstance(source, str | os.PathLike):
+        from lsoc_env.demand.reader import read_history
+
+        history = read_history(Path(source))
+    else:
+        history = source
+
+    def build() -> dict[str, Any]:
+        series = history or synthetic_history()
+        try:
+            origins = _origins(series, settings, hours)
+            kw = np.array([forecast(series, row, hours, settings.holidays) for row in origins])
+        except InputError as error:
+            name = source if isinstance(source, str | os.PathLike) else "history"
+            raise InputError(f"{name}: {error}") from None
+        start = series.time[origins - 1] + HOUR if settings.start else series.time[origins]
+        return {"kw": kw, "start": start, "names": series.names, "peak_kw": series.kw.max(0)}
+
+    stored = on_disk("forecasts", (history, settings, hours), build)
+    kva, note = spread_over_loads(grid, stored["names"], stored["kw"], stored["peak_kw"], seed)
+    loadings = error_loadings(grid.buses.xy[grid.loads.bus], settings.error)
+    demand = Demand(settings.scale * kva, stored["start"], loadings, settings.persistence)
+    if history is None:
+        return demand, []
+    return demand, [*history.notes, note, f"demand is forecast from {listing(demand.start, 3)}"]
+
+
+def _origins(history: History, settings: DemandSettings, hours: int) -> Array:
+    """The rows at which the forecasts begin."""
+    if settings.start is not None:
+        return np.array([row_at(history, settings.start)])
+    rows = np.flatnonzero(hour_of_day(history.time) == settings.start_hour)
+    rows = rows[(rows >= MIN_HISTORY_HOURS) & (rows + hours <= len(history.time))]
+    if not len(rows):
+        raise InputError(
+            f"a study needs {MIN_HISTORY_HOURS // 24} days of history and then {hours} hours "
+            f"from {settings.start_hour}:00, but there are {len(history.time) / 24:.1f} days"
+        )
+    total = history.kw.sum(1)
+    energy = np.array([total[row : row + hours].sum() for row in rows])
+    return np.sort(rows[np.argsort(-energy, kind="stable")[: settings.days]])
+
+
+def row_at(history: History, when: datetime) -> int:
+    """The row of the hour that begins at this local time; one past the last will do."""
+    time = np.r_[history.time, history.time[-1] + HOUR]
+    rows = np.flatnonzero(time == np.datetime64(when.replace(tzinfo=None), "m"))
+    if not len(rows):
+        raise InputError(f"no hour begins at {when}; the series runs from {time[0]} to {time[-1]}")
+    return int(rows[0])
+
+
+def spread_over_loads(
+    grid: Grid, names: Array, kw: Array, peak_kw: Array, seed: int
+) -> tuple[Array, str]:
+    """kVA (..., loads) from series `kw` (..., series), and a note on how they were matched.
+
+    A series named after a load is that load's demand. Any other load takes a series as its
+    shape, with the series' peak at the load's nominal demand.
+    """
+    loads = grid.loads
+    column = {name: index for index, name in enumerate(names.tolist())}
+    own = np.array([column.get(name, -1) for name in loads.name.tolist()])
+    usable = peak_kw > 0
+    if not usable.any():
+        raise InputError("the history holds no demand above zero")
+    spare = np.flatnonzero(usable & ~np.isin(np.arange(len(names)), own))
+    shapes = spare if len(spare) else np.flatnonzero(usable)
+    dealt = shapes[np.random.default_rng([seed, 3]).permutation(len(own)) % len(shapes)]
+    factor = np.where(own >= 0, 1 / loads.power_factor.clip(min=0.1), loads.kva / peak_kw[dealt])
+    note = (
+        f"{(own >= 0).sum()} loads have a series of their own name; {(own < 0).sum()} take the "
+        f"shape of one of {len(shapes)} series, with its peak at their nominal demand"
+    )
+    return kw[..., np.where(own >= 0, own, dealt)].clip(min=0) * factor, note

@@ -1,0 +1,133 @@
+"""Damped-trend exponential smoothing with multiplicative calendar factors.
+
+The forecast h hours on is (level + damped trend) · hour factor · day factor, times what is left
+of the latest error. Hour factors are kept apart for working days and other days; day factors for
+working days, Saturdays, Sundays and holidays.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from lsoc_env.arrays import Array, kernel
+from lsoc_env.demand.history import HOUR, History, hour_of_day, weekday
+from lsoc_env.errors import InputError
+
+WARM_UP_HOURS = 7 * 24  # these set the first factors
+MIN_HISTORY_HOURS = 14 * 24
+FITTED_HOURS = 120 * 24  # older hours no longer matter
+
+# Smoothing of the level, trend, hour factors and day factors; damping; persistence of the error.
+_CANDIDATES = np.array(
+    list(
+        product(
+            [0.01, 0.04, 0.15, 0.5],
+            [0, 0.05],
+            [0.03, 0.1, 0.25],
+            [0.005, 0.02],
+            [0.8],
+            [0.9, 0.97, 0.99],
+        )
+    )
+)
+
+
+def day_types(time: Array, country: str) -> Array:
+    """0 for a working day, 1 for Saturday, 2 for Sunday, 3 for a public holiday."""
+    types = (weekday(time) - 4).clip(min=0)
+    if country.lower() != "none":
+        import holidays
+
+        days = time.astype("datetime64[D]")
+        years = range(days.min().item().year, days.max().item().year + 1)
+        try:
+            calendar = holidays.country_holidays(country.upper(), years=years)
+        except NotImplementedError:
+            raise InputError(
+                f"holidays: {country!r} is no country code such as US, or 'none'"
+            ) from None
+        types[np.isin(days, np.array(list(calendar), "datetime64[D]"))] = 3
+    return np.asarray(types)
+
+
+def forecast(history: History, origin: int, hours: int, country: str = "US") -> Array:
+    """(hours, series) from the row `origin` on, using the rows before it alone.
+
+    The smoothing constants are those with the least error on the earlier total.
+    """
+    if origin < MIN_HISTORY_HOURS:
+        raise InputError(
+            f"a forecast needs {MIN_HISTORY_HOURS // 24} days of history before it, "
+            f"and there are {origin / 24:.1f}"
+        )
+    first = max(0, origin - FITTED_HOURS)
+    time = np.r_[history.time[first:origin], clock(history, origin, hours)]
+    calendar = hour_of_day(time), day_types(time, country)
+    past = history.kw[first:origin]
+    total = past.sum(axis=1)
+    errors = [_smooth(total, *calendar, constants, 4)[1] for constants in _CANDIDATES]
+    best = _CANDIDATES[np.argmin(errors)]
+    return np.column_stack([_smooth(series.copy(), *calendar, best, 0)[0] for series in past.T])
+
+
+def clock(history: History, origin: int, hours: int) -> Array:
+    """The local times of the hours from the row `origin` on, past the history's end too."""
+    rows = origin + np.arange(hours)
+    known = rows.clip(max=len(history.time) - 1)
+    return np.asarray(history.time[known] + (rows - known) * HOUR)
+
+
+def backtest(
+    history: History, origins: Array, hours: int, country: str = "US"
+) -> tuple[Array, Array]:
+    """Forecasts made at the rows `origins`, and what happened: (origins, hours, series) each."""
+    predicted = np.array([forecast(history, int(origin), hours, country) for origin in origins])
+    return predicted, history.kw[origins[:, None] + np.arange(hours)]
+
+
+@kernel
+def _smooth(
+    kw: Array, hour: Array, day_type: Array, constants: Array, score_every: int
+) -> tuple[Array, float]:
+    """Filter one series; `hour` and `day_type` run on past it, over the hours to forecast.
+
+    Returns the forecast, and the absolute error of like forecasts made every few hours before.
+    """
+    alpha, beta, gamma, delta = constants[0], constants[1], constants[2], constants[3]
+    damping, persistence = constants[4], constants[5]
+    n_past, n_ahead = len(kw), len(hour) - len(kw)
+    floor = 0.02 * np.abs(kw).mean() + 1e-9  # keeps ratios finite through zero readings
+    level, trend, residual, score = max(kw[:WARM_UP_HOURS].mean(), floor), 0.0, 0.0, 0.0
+    shape, seen, day = np.zeros((2, 24)), np.full((2, 24), 1e-9), np.ones(4)
+    for t in range(WARM_UP_HOURS):
+        shape[min(day_type[t], 1), hour[t]] += max(kw[t], floor) / level
+        seen[min(day_type[t], 1), hour[t]] += 1
+    for kind in range(2):
+        for h in range(24):
+            shape[kind, h] = (shape[kind, h] + 1e-9) / seen[kind, h]
+
+    ahead = np.zeros(n_ahead)
+    for t in range(n_past + 1):
+        scored = score_every > 0 and t % score_every == 0 and WARM_UP_HOURS <= t <= n_past - n_ahead
+        if scored or t == n_past:
+            base, slope, left = level, trend, residual
+            for h in range(n_ahead):
+                slope, left = slope * damping, left * persistence
+                base += slope
+                kind = day_type[t + h]
+                ahead[h] = (
+                    max(base, 0.0) * shape[min(kind, 1), hour[t + h]] * day[kind] * (1 + left)
+                )
+                if scored:
+                    score += abs(ahead[h] - kw[t + h])
+        if t < n_past:
+            kind, rest, value = day_type[t], min(day_type[t], 1), max(kw[t], floor)
+            expected = max(level + damping * trend, floor)
+            factor = shape[rest, hour[t]] * day[kind]
+            level = expected + alpha * (min(value / factor, 3 * expected) - expected)
+            trend = damping * trend + beta * (level - expected)
+            ratio = min(value / (level * factor), 3.0)
+            shape[rest, hour[t]] *= 1 + gamma * (ratio - 1)
+            day[kind] *= 1 + delta * (ratio - 1) * (kind > 0)
+            residual = min(value / (level * shape[rest, hour[t]] * day[kind]), 3.0) - 1
+    return ahead, score

@@ -1,0 +1,174 @@
+"""The Gymnasium env."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from lsoc_env.arrays import Array
+from lsoc_env.errors import InputError, unknown
+from lsoc_env.problem import Problem
+from lsoc_env.settlement import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.task import make_problem
+from lsoc_env.transition import (
+    Outcome,
+    State,
+    as_action,
+    draw_episode,
+    initial_state,
+    supposed_draws,
+    transition,
+)
+
+
+class Snapshot(NamedTuple):
+    """All that an env needs to go on from a moment. It holds the future: keep it from agents."""
+
+    problem_key: str
+    state: State
+    draws: Array
+    rng: np.random.Generator
+
+
+class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
+    """Tell customers to curtail, hours ahead, while feeders fail and their neighbours overload.
+
+    ## Action
+
+    `MultiDiscrete`: for each curtailable load, the index of the level that is notified now and in
+    force after the load's notice time. Index 0 is no curtailment. A request that would cut a dwell
+    period short leaves the level as it is; `action_masks()` tells which those are.
+
+    ## Observation
+
+    A `Dict` of flat float32 `Box`es, and a complete state: `hour`, `day`, `feeders_out`,
+    `notified`, `locked`, and the per-load features `demand`, `relief`, `relief_deep` and
+    `relief_ahead`. Where demand is uncertain, `error_factors` and `demand_error` too.
+    docs/environment.md defines each.
+
+    ## Reward
+
+    The hour's net revenue less its overload penalties, on the full network, unscaled. `info` holds
+    `revenue`, `penalty`, `cost` (the overload), `levels` and `rejected`.
+
+    ## Start
+
+    Hour 0, with the task's feeders out. Every load is at level 0 and free to change.
+
+    ## End
+
+    `terminated` after the task's last hour. Nothing truncates an episode.
+
+    ## Arguments
+
+    `task` names a preset, and further keywords change its settings: `grid`, `grid_seed`,
+    `history`, `contracts` and the others in docs/environment.md. Or give a ready `problem`.
+    """
+
+    metadata = {"render_modes": ["rgb_array", "ansi"], "render_fps": 2}  # noqa: RUF012
+
+    def __init__(
+        self,
+        task: str = "Exp1",
+        problem: Problem | None = None,
+        render_mode: str | None = None,
+        **settings: Any,
+    ) -> None:
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise unknown("render_mode", render_mode, self.metadata["render_modes"])
+        if problem is not None and settings:
+            raise InputError(f"a ready problem takes no settings, but got {', '.join(settings)}")
+        self.problem = problem or make_problem(task, **settings)
+        self.render_mode = render_mode
+        self.action_space = spaces.MultiDiscrete(self.problem.contracts.n_levels)
+        self.observation_space = self.problem.observer.space()
+        self._state: State | None = None
+        self._draws = np.empty(0)
+
+    @property
+    def state(self) -> State:
+        if self._state is None:
+            raise gymnasium.error.ResetNeeded("call reset() first")
+        return self._state
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Array], dict[str, Any]]:
+        super().reset(seed=seed)
+        self._draws = draw_episode(self.problem, self.np_random)[:, None]
+        self._state = initial_state(self.problem, self._draws[0])
+        return self.problem.observer.single(self._state), {}
+
+    def step(self, action: Array) -> tuple[dict[str, Array], float, bool, bool, dict[str, Any]]:
+        self._state, result = self._play(self.state, action, self._draws)
+        return result
+
+    def _play(self, state: State, action: Array, draws: Array) -> tuple[State, Any]:
+        problem, hour = self.problem, state.hour.item() + 1
+        if hour > problem.hours:
+            raise gymnasium.error.ResetNeeded("the episode is over; call reset()")
+        requests = as_action(action, state.locked.shape[1:])[None]
+        state, outcome = transition(problem, state, requests, draws[hour])
+        info = _info(outcome)
+        reward = info["revenue"] - info["penalty"]
+        return state, (problem.observer.single(state), reward, hour == problem.hours, False, info)
+
+    def action_masks(self) -> Array:
+        """For every level of every load in turn, whether a request for it would be accepted."""
+        return np.asarray(self.problem.contracts.masks(self.state.notified, self.state.locked)[0])
+
+    def snapshot(self) -> Snapshot:
+        """The present moment, with the random state, for `restore`."""
+        return Snapshot(self.problem.key, self.state, self._draws, copy.deepcopy(self.np_random))
+
+    def restore(self, snapshot: Snapshot) -> dict[str, Array]:
+        """Go back to a snapshot of this or an equal env, and return its observation."""
+        if snapshot.problem_key != self.problem.key:
+            raise InputError("the snapshot is of another problem")
+        self._state, self._draws = snapshot.state, snapshot.draws
+        self.np_random = copy.deepcopy(snapshot.rng)
+        return self.problem.observer.single(self._state)
+
+    def what_if(
+        self, actions: Sequence[Array], failures: Mapping[str, int] | None = None
+    ) -> list[tuple[dict[str, Array], float, bool, bool, dict[str, Any]]]:
+        """What `step` would return for each of the actions, without changing the env.
+
+        The true future plays no part. `failures` gives the hour from which each supposed feeder
+        is out; no others fail, and demand and compliance take their expected values.
+        """
+        problem, state = self.problem, self.state
+        now = state.hour.item()
+        if now + len(actions) > problem.hours:
+            raise InputError(f"{len(actions)} actions, but {problem.hours - now} hours are left")
+        path = np.zeros((problem.hours + 1, state.out.shape[1]), bool)
+        for name, hour in (failures or {}).items():
+            path[max(hour, 0) :, problem.grid.feeder_index(name)] = True
+        draws = supposed_draws(problem, path)[:, None]
+        state, results = state._replace(out=state.out | path[now]), []
+        for action in actions:
+            state, result = self._play(state, action, draws)
+            results.append(result)
+        return results
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        from lsoc_env import render
+
+        draw = render.text if self.render_mode == "ansi" else render.frame
+        return draw(self.problem, self.state)
+
+
+def _info(outcome: Outcome) -> dict[str, Any]:
+    totals = outcome.totals[0, : OVERLOAD + 1].tolist()
+    return {
+        "levels": outcome.levels[0],
+        "rejected": outcome.rejected[0],
+        "revenue": totals[REVENUE],
+        "penalty": totals[PENALTY],
+        "cost": totals[OVERLOAD],
+    }

@@ -1,0 +1,131 @@
+"""How feeders fail: Weibull ageing, nearness to failed feeders, overload and planned outages."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from lsoc_env.arrays import Array, Record, kernel
+from lsoc_env.errors import InputError
+from lsoc_env.grid.assemble import feeder_centres
+from lsoc_env.grid.model import Grid
+from lsoc_env.settings import Settings
+
+WEIBULL_SHAPE = 3.3035  # makes the deviation a third of the mean
+FAILS, HOLDS = -1.0, 2.0  # draws that settle a feeder's fate, whatever its hazard
+
+
+class FailureSettings(Settings):
+    """Feeders go by name, or as A, B and C."""
+
+    out: tuple[str, ...] = ()  # at the start
+    planned: dict[str, Annotated[int, Field(ge=0)]] = Field(default_factory=dict)  # from this hour
+    at_risk: dict[str, Annotated[float, Field(gt=0, lt=1)]] = Field(default_factory=dict)
+    sure_failure_hour: int | None = Field(None, ge=0)  # when some further feeder surely fails
+    mean_days: float = Field(80, gt=0)
+    proximity: float = Field(4, ge=0)  # the hazard that an outage adds next door, as a multiple
+    stress: float = Field(0, ge=0)  # the hazard per hour that a unit of overload adds
+
+
+@dataclass(frozen=True)
+class Failures(Record):
+    """A feeder that is live in hour t is out from t + 1 with probability 1 − exp(−h), where
+    h = hazard[t] · (1 + Σ nearness[feeders out]) + stress · (its overload in hour t).
+    """
+
+    scheduled: Array  # (hours + 1, feeders) out for certain
+    hazard: Array  # (hours, feeders) the Weibull hazard, integrated over each hour
+    nearness: Array  # (feeders, feeders)
+    stress: float
+    sure_failure_hour: int  # -1 for never
+
+    def probability(self, paths: Array) -> Array:
+        """The probability of each of the outage `paths` (batch, hours, feeders), without stress."""
+        total = np.ones(len(paths))
+        if self.sure_failure_hour == 0:
+            total /= max((~self.scheduled[0]).sum(), 1)
+        for hour in range(paths.shape[1] - 1):
+            live = ~(paths[:, hour] | self.scheduled[hour + 1])
+            rates = live * self.hazard[hour] * (1 + paths[:, hour] @ self.nearness)
+            fell = live & paths[:, hour + 1]
+            chances = np.where(fell, -np.expm1(-rates), np.exp(-rates))
+            total *= chances.prod(1)
+            if hour + 1 == self.sure_failure_hour:  # any that fell may have been the sure one
+                some = live.any(1)
+                total[some] *= (fell * rates / chances).sum(1)[some] / rates.sum(1)[some]
+        return total
+
+
+def build_failures(grid: Grid, settings: FailureSettings, hours: int, seed: int) -> Failures:
+    """The failure model, with each feeder's age drawn from its long-run distribution."""
+    n_feeders = len(grid.feeders.name)
+    scheduled = np.tile(grid.feeder_mask(settings.out), (hours + 1, 1))
+    for name, hour in settings.planned.items():
+        scheduled[hour:, grid.feeder_index(name)] = True
+
+    rng = np.random.default_rng([seed, 2])
+    scale_hours = 24 * settings.mean_days / math.gamma(1 + 1 / WEIBULL_SHAPE)
+    # A moment falls in a life in proportion to its length, and anywhere within it.
+    life = rng.gamma(1 + 1 / WEIBULL_SHAPE, size=n_feeders) ** (1 / WEIBULL_SHAPE)
+    age = life * rng.random(n_feeders) + np.arange(hours + 1)[:, None] / scale_hours
+    hazard = np.diff(age**WEIBULL_SHAPE, axis=0)
+
+    centres = feeder_centres(grid)
+    distance = np.linalg.norm(centres[:, None] - centres, axis=2) + np.diag([np.inf] * n_feeders)
+    spacing = max(np.median(distance.min(1)), 1e-9) if n_feeders > 1 else 1.0
+    nearness = settings.proximity * np.exp((1 - (distance / spacing) ** 2) / 2).clip(max=1)
+
+    for name, chance in settings.at_risk.items():
+        feeder = grid.feeder_index(name)
+        if scheduled[hours - 1, feeder] or hours < 2:
+            raise InputError(f"feeder {name!r} cannot be at risk: it is out within the horizon")
+        # At a given age, another mean life scales the Weibull hazard by a constant.
+        exposure = hazard[:-1, feeder] @ (1 + scheduled[: hours - 1] @ nearness[:, feeder])
+        hazard[:, feeder] *= -math.log1p(-chance) / exposure
+    sure = -1 if settings.sure_failure_hour is None else settings.sure_failure_hour
+    return Failures(scheduled, hazard, nearness, settings.stress, sure)
+
+
+@kernel
+def next_outages(
+    hour: Array,
+    out: Array,
+    overload: Array,
+    draws: Array,
+    scheduled: Array,
+    hazard: Array,
+    nearness: Array,
+    stress: float,
+    sure_failure_hour: int,
+) -> Array:
+    """The feeders out (batch, feeders) in the hour after `hour`.
+
+    `draws` has a uniform number for each feeder, then one that picks the sure failure in
+    proportion to the hazards. A negative one picks none.
+    """
+    batch, n_feeders = out.shape
+    following, rates = np.empty_like(out), np.empty(n_feeders)
+    for env in range(batch):
+        t = hour[env]
+        rates[:] = 1
+        for other in range(n_feeders):
+            if out[env, other]:
+                for f in range(n_feeders):
+                    rates[f] += nearness[other, f]
+        total = 0.0
+        for f in range(n_feeders):
+            gone, draw = out[env, f] or scheduled[t + 1, f], draws[env, f]
+            rates[f] = 0.0 if gone else rates[f] * hazard[t, f] + stress * overload[env, f]
+            total += rates[f]
+            # The probability is below the rate, which spares nearly every exponential.
+            following[env, f] = gone or (draw < rates[f] and draw < -math.expm1(-rates[f]))
+        if t + 1 == sure_failure_hour and draws[env, n_feeders] >= 0:
+            left = draws[env, n_feeders] * total
+            for f in range(n_feeders):
+                left -= rates[f]
+                if left < 0:
+                    following[env, f] = True
+                    break
+    return following

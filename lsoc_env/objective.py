@@ -1,0 +1,68 @@
+"""The objective (2), (3): its weights, and what a kW on each edge costs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field
+
+from lsoc_env.arrays import Array, Record
+from lsoc_env.flow.radial import Radial
+from lsoc_env.grid.model import Grid
+from lsoc_env.settings import Settings
+
+
+class Weights(Settings):
+    """The weights in (16)."""
+
+    revenue: float = Field(1.1, ge=0)  # β, for a kVA served
+    cost: float = Field(1.0, ge=0)  # λ, for a kW injected
+    cable_tier1: float = Field(140, ge=0)  # γ1
+    cable_tier2: float = Field(420, ge=0)  # γ2
+    cable_threshold: float = Field(1.05, ge=1)  # δγ
+    transformer_tier1: float = Field(140, ge=0)  # ζ1
+    transformer_tier2: float = Field(420, ge=0)  # ζ2
+    transformer_threshold: float = Field(1.05, ge=1)  # δζ
+
+
+@dataclass(frozen=True)
+class EdgeCosts(Record):
+    """An edge with flow f costs loss·|f|, and slope·[|f| − threshold]⁺ for each of its steps.
+
+    Steps are sorted by edge, then threshold. Sections in series with one rating share theirs.
+    """
+
+    loss: Array  # (edges,) λ·φ·R over its cables
+    limit_kw: Array  # (components,) the edge flow at which each reaches its rating
+    edge: Array  # (steps,)
+    threshold_kw: Array  # (steps,)
+    slope: Array  # (steps,) penalty per kW
+    overload: Array  # (steps,) share of a rating per kW; 0 for the second tier
+
+    def total(self, flow_kw: Array) -> Array:
+        """Penalties and the cost of losses (...,) for edge flows (..., edges)."""
+        size = np.abs(flow_kw)
+        excess = (size[..., self.edge] - self.threshold_kw).clip(min=0)
+        return np.asarray(size @ self.loss + excess @ self.slope)
+
+
+def edge_costs(
+    grid: Grid, radial: Radial, weights: Weights, loss_factor: float, rating_kva: Array
+) -> EdgeCosts:
+    cable = np.arange(len(radial.branch)) >= len(radial.transformers)
+    limit = rating_kva[radial.branch] / radial.share
+    second = limit * np.where(cable, weights.cable_threshold, weights.transformer_threshold)
+    slope = np.r_[
+        np.where(cable, weights.cable_tier1, weights.transformer_tier1) / limit,
+        np.where(cable, weights.cable_tier2, weights.transformer_tier2) / second,
+    ]
+    keys = np.tile(radial.edge, 2) + 1j * np.r_[limit, second]  # complex numbers sort as pairs
+    steps, group = np.unique(keys, return_inverse=True)
+    resistance = cable * grid.branches.r[radial.branch] * radial.share
+    return EdgeCosts(
+        loss=weights.cost * loss_factor * np.bincount(radial.edge, resistance, len(radial.parent)),
+        limit_kw=limit,
+        edge=steps.real.astype(np.int64),
+        threshold_kw=steps.imag,
+        slope=np.bincount(group, slope),
+        overload=np.bincount(group, np.r_[1 / limit, 0 * limit]),
+    )

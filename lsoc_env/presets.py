@@ -1,0 +1,31 @@
+"""The settings behind each env id, and the seeds for training, validation and testing."""
+
+from types import MappingProxyType
+from typing import Any
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "Exp1": {"failures": {"out": ["A"], "sure_failure_hour": 1}},
+    "Exp2": {"failures": {"out": ["B"], "sure_failure_hour": 1}},
+    "Exp3": {"failures": {"out": ["C"], "sure_failure_hour": 1}},
+    "Exp4": {"failures": {"out": ["A"], "at_risk": {"B": 0.5}}},
+    "Exp5": {"failures": {"out": ["A"], "at_risk": {"B": 0.999}}},
+    "Small": {
+        "grid": "small",
+        "demand": {"scale": 1.15},
+        "failures": {"out": ["A"], "sure_failure_hour": 1},
+    },
+    "Heatwave": {
+        "hours": 24,
+        "demand": {"start_hour": 0, "days": 10, "error": 0.05},
+        "failures": {"sure_failure_hour": 0, "stress": 0.005},
+    },
+    "Contracts": {"mixed_contracts": True, "failures": {"out": ["A"], "sure_failure_hour": 1}},
+}
+
+SEEDS = MappingProxyType(
+    {
+        "train": range(1_000_000_000),
+        "validation": range(1_000_000_000, 1_000_010_000),
+        "test": range(2_000_000_000, 2_000_010_000),
+    }
+)

@@ -1,0 +1,82 @@
+"""The Problem: all that is fixed, and that a dispatcher may know."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lsoc_env.arrays import Array, Record, digest
+from lsoc_env.cache import Memo
+from lsoc_env.contracts import Contracts
+from lsoc_env.demand.model import Demand
+from lsoc_env.failures import Failures
+from lsoc_env.flow.network import Network, network_of
+from lsoc_env.grid.model import Grid
+from lsoc_env.objective import EdgeCosts, Weights, edge_costs
+from lsoc_env.settlement import Settlement
+
+if TYPE_CHECKING:
+    from lsoc_env.observation import Observer
+
+_settlements: Memo[Settlement] = Memo(4)
+_observers: "Memo[Observer]" = Memo(4)
+
+
+@dataclass(frozen=True, repr=False)
+class Problem(Record):
+    """Immutable and picklable. It holds no random draw of any episode."""
+
+    grid: Grid
+    contracts: Contracts
+    demand: Demand
+    failures: Failures
+    weights: Weights
+    loss_factor: float  # φ
+    rating_kva: Array  # (branches,) as the objective takes them; an AC check tightens some
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def __repr__(self) -> str:
+        return f"Problem({self.grid!r}, {len(self.contracts)} contracts, {self.hours} hours)"
+
+    @cached_property
+    def hours(self) -> int:
+        """T, the number of steps in an episode."""
+        return int(self.demand.forecast_kva.shape[1])
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self)
+
+    @property
+    def only_failures_vary(self) -> bool:
+        """Whether a path of failures, which no action can change, settles a whole episode."""
+        certain = self.demand.n_factors == 0 and len(self.demand.start) == 1
+        return certain and self.contracts.all_comply and self.failures.stress == 0
+
+    @cached_property
+    def margin(self) -> Array:
+        """(loads,) β − λψ: what a kVA served earns, before losses and penalties."""
+        return np.asarray(self.weights.revenue - self.weights.cost * self.grid.loads.power_factor)
+
+    @cached_property
+    def network(self) -> Network:
+        return network_of(self.grid)
+
+    @cached_property
+    def costs(self) -> EdgeCosts:
+        radial = self.network.radial
+        return edge_costs(self.grid, radial, self.weights, self.loss_factor, self.rating_kva)
+
+    # Equal Problems in one process share these two, and so their caches.
+
+    @cached_property
+    def settlement(self) -> Settlement:
+        parts = self.network, self.costs, self.demand, self.contracts.load, self.margin
+        return _settlements.get(self.key, lambda: Settlement(*parts))
+
+    @cached_property
+    def observer(self) -> "Observer":
+        from lsoc_env.observation import Observer
+
+        return _observers.get(self.key, lambda: Observer(self))

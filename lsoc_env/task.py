@@ -1,0 +1,105 @@
+"""Tasks: the settings that make a Problem, and the named ones behind the env ids."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from lsoc_env.contracts import Contract, Contracts
+from lsoc_env.demand.build import DemandSettings, build_demand
+from lsoc_env.errors import LIMITS, InputError, unknown
+from lsoc_env.failures import FailureSettings, build_failures
+from lsoc_env.flow.ac import nominal_factors
+from lsoc_env.grid.load import load_grid
+from lsoc_env.grid.model import Grid
+from lsoc_env.objective import Weights
+from lsoc_env.presets import PRESETS
+from lsoc_env.problem import Problem
+from lsoc_env.settings import Settings, overlay
+
+
+class Task(Settings):
+    """All that defines a Problem. docs/environment.md has a table of the fields."""
+
+    grid: Any = "paper"
+    grid_seed: int = Field(0, ge=0)
+    history: Any = None
+    contracts: Any = None  # a table's path, or a Contract's fields by load name
+    hours: int = Field(15, ge=1, le=LIMITS["hours"])
+    contract: Contract = Contract()  # for every curtailable load, where `contracts` is not given
+    mixed_contracts: bool = False  # or draw each one's terms by `grid_seed`
+    demand: DemandSettings = DemandSettings()
+    failures: FailureSettings = FailureSettings()
+    weights: Weights = Weights()
+
+    def build(self) -> Problem:
+        grid = load_grid(self.grid, self.grid_seed)
+        demand, notes = build_demand(grid, self.history, self.demand, self.hours, self.grid_seed)
+        notes = [*grid.notes, *notes]
+        if self.contracts is not None:
+            notes = [note for note in notes if not note.startswith("curtailable loads")]
+        return Problem(
+            grid=grid,
+            contracts=self._contracts(grid),
+            demand=demand,
+            failures=build_failures(grid, self.failures, self.hours, self.grid_seed),
+            weights=self.weights,
+            loss_factor=nominal_factors(grid)[0],
+            rating_kva=grid.branches.rating_kva,
+            notes=tuple(notes),
+        )
+
+    def _contracts(self, grid: Grid) -> Contracts:
+        names = grid.loads.name.tolist()
+        if isinstance(self.contracts, str | os.PathLike):
+            from lsoc_env.contracts_table import read_contracts
+
+            return Contracts.of(read_contracts(Path(self.contracts), names, self.contract))
+        if self.contracts is None:
+            rng = np.random.default_rng([self.grid_seed, 4])
+            loads = np.flatnonzero(grid.loads.curtailable).tolist()
+            mixed = self.mixed_contracts
+            return Contracts.of({b: _mixed(rng) if mixed else self.contract for b in loads})
+        if not isinstance(self.contracts, dict) or not self.contracts:
+            raise InputError("contracts: expected a table's path, or terms by load name")
+        by_load = {}
+        for name, terms in self.contracts.items():
+            if name not in names:
+                raise unknown("load", name, names)
+            fields = self.contract.model_dump() | dict(terms)
+            by_load[names.index(name)] = Contract.parse(fields, f"the contract of {name}")
+        return Contracts.of(by_load)
+
+
+def _mixed(rng: np.random.Generator) -> Contract:
+    ladders = [(0, 1), (0, 0.5), (0, 0.5, 1), (0, 0.3, 0.6), (0, 0.25, 0.5, 0.75, 1)]
+    levels = ladders[rng.integers(len(ladders))]
+    return Contract(
+        levels=levels,
+        notice_hours=int(rng.integers(0, 7)),
+        dwell_hours=tuple(rng.integers(1, 7, len(levels)).tolist()),
+        compliance=float(rng.choice([1, 0.9, 0.75, 0.5])),
+    )
+
+
+def task_settings(name: str) -> dict[str, Any]:
+    """The settings behind `Exp1`, `lsoc/Exp1-v0` or `lsoc_env:lsoc/Exp1-v0`."""
+    short = name.removeprefix("lsoc_env:").removeprefix("lsoc/").removesuffix("-v0")
+    for preset, settings in PRESETS.items():
+        if preset.lower() == short.lower():
+            return settings
+    raise unknown("task", name, PRESETS)
+
+
+def make_problem(task: str = "Exp1", **settings: Any) -> Problem:
+    """The Problem of a task, with any of its settings changed.
+
+    Whatever had to be assumed about a user's grid or history goes to the `lsoc` logger.
+    """
+    problem = Task.parse(overlay(task_settings(task), settings), task).build()
+    for note in problem.notes:
+        logging.getLogger("lsoc").warning(note)
+    return problem

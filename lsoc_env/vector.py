@@ -1,0 +1,124 @@
+"""The native vector env: one batched transition for all its envs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from lsoc_env.arrays import Array
+from lsoc_env.env import LoadCurtailmentEnv
+from lsoc_env.errors import InputError
+from lsoc_env.settlement import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.transition import (
+    Outcome,
+    State,
+    as_action,
+    draw_episode,
+    initial_state,
+    transition,
+)
+
+
+class LoadCurtailmentVectorEnv(VectorEnv):
+    """`num_envs` envs that behave as `LoadCurtailmentEnv`s seeded `seed`, `seed + 1`, ...
+
+    `autoreset_mode` is next-step or same-step. All episodes have one length, so the envs move in
+    lockstep and end together. Other keywords are those of the single env.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **arguments: Any,
+    ) -> None:
+        mode = AutoresetMode(autoreset_mode)
+        if mode == AutoresetMode.DISABLED or num_envs < 1:
+            raise InputError(
+                "a vector env needs num_envs ≥ 1, and next-step or same-step autoreset"
+            )
+        self._single = single = LoadCurtailmentEnv(**arguments)
+        self.problem, self.num_envs, self.render_mode = single.problem, num_envs, single.render_mode
+        self.metadata = {**single.metadata, "autoreset_mode": mode}
+        self.single_action_space = single.action_space
+        self.single_observation_space = single.observation_space
+        self.action_space = batch_space(single.action_space, num_envs)
+        self.observation_space = batch_space(single.observation_space, num_envs)
+        self._rngs: list[np.random.Generator | None] = [None] * num_envs
+        self._state: State | None = None
+        self._draws = np.empty(0)
+
+    @property
+    def state(self) -> State:
+        if self._state is None:
+            raise gymnasium.error.ResetNeeded("call reset() first")
+        return self._state
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[dict[str, Array], dict[str, Any]]:
+        if options and not np.all(options.get("reset_mask", True)):
+            raise InputError("the envs move in lockstep: reset all of them, or none")
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            seed = range(seed, seed + self.num_envs)
+        seeds = [None] * self.num_envs if seed is None else list(seed)
+        if len(seeds) != self.num_envs:
+            raise InputError(f"{len(seeds)} seeds were given for {self.num_envs} envs")
+        rngs = [
+            rng if own is None and rng is not None else seeding.np_random(own)[0]
+            for own, rng in zip(seeds, self._rngs, strict=True)
+        ]
+        self._rngs = list(rngs)
+        self._draws = np.stack([draw_episode(self.problem, rng) for rng in rngs], axis=1)
+        self._state = initial_state(self.problem, self._draws[0])
+        return self.problem.observer.batch(self._state), {}
+
+    def step(self, actions: Array) -> tuple[dict[str, Array], Array, Array, Array, dict[str, Any]]:
+        problem, state, never = self.problem, self.state, np.zeros(self.num_envs, bool)
+        hour = state.hour[0] + 1
+        if hour > problem.hours:
+            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
+        requests = as_action(actions, state.locked.shape)
+        self._state, outcome = transition(problem, state, requests, self._draws[hour])
+        observation, info = problem.observer.batch(self._state), _infos(outcome)
+        terminated = np.full(self.num_envs, hour == problem.hours)
+        if hour == problem.hours and self.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
+            final = np.empty(self.num_envs, object)
+            rows = zip(*observation.values(), strict=True)
+            final[:] = [dict(zip(observation, row, strict=True)) for row in rows]
+            info = {"final_obs": final, "final_info": info}
+            info |= {f"_{name}": ~never for name in info}
+            observation = self.reset()[0]
+        return observation, outcome.reward, terminated, never, info
+
+    def action_masks(self) -> Array:
+        """(envs, levels of all loads), as the single env's."""
+        return self.problem.contracts.masks(self.state.notified, self.state.locked)
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self.render_mode is None:
+            return None
+        frames = []
+        for env in range(self.num_envs):
+            self._single._state = self.state.take([env])
+            frames.append(self._single.render())
+        return tuple(frames)
+
+
+def _infos(outcome: Outcome) -> dict[str, Any]:
+    info = {
+        "levels": outcome.levels,
+        "rejected": outcome.rejected,
+        "revenue": outcome.totals[:, REVENUE],
+        "penalty": outcome.totals[:, PENALTY],
+        "cost": outcome.totals[:, OVERLOAD],
+    }
+    return info | {f"_{name}": np.ones(len(outcome.levels), bool) for name in info}
