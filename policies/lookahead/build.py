@@ -1,0 +1,131 @@
+"""Building a Model from futures, keeping only the ratings that are in doubt."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lsoc_env.arrays import Array, kernel
+from lsoc_env.problem import Problem
+from lsoc_env.transition import State
+from policies.lookahead.model import Choices, Hinges, Model
+from policies.lookahead.views import View
+
+Viewer = Callable[[Problem, Array], View]
+
+
+class Future(NamedTuple):
+    out: Array  # (hours, feeders)
+    demand_kva: Array  # (hours, loads)
+    delivered: Array  # (hours, curtailable) the share of a curtailment that is carried out
+    probability: float = 1.0
+
+
+def expected_future(problem: Problem, state: State, hours: int) -> Future:
+    """No further failure, demand as forecast from what is known, and mean compliance."""
+    ahead, demand = np.arange(hours), problem.demand
+    hour = state.hour[0] + ahead
+    error = state.error[0] * demand.persistence ** ahead[:, None]
+    return Future(
+        state.out[0] | problem.failures.scheduled[hour],
+        demand.actual_kva(state.day[0], hour, error),
+        np.tile(problem.contracts.compliance, (hours, 1)),
+    )
+
+
+def build_model(
+    problem: Problem, viewer: Viewer, choices: Choices, futures: Sequence[Future], branch: Array
+) -> Model:
+    """The risk-neutral Model of (1) to (10) over these futures, which follow the given branches."""
+    costs, loads = problem.costs, problem.contracts.load
+    n_edges, hours = len(costs.loss), choices.known.shape[1]
+    # Losses, being proportional to |f|, are one more step with a threshold of 0.
+    first_step = np.searchsorted(costs.edge, np.arange(n_edges + 1))
+    threshold_kw = np.insert(costs.threshold_kw, first_step[:-1], 0)
+    weight = np.insert(costs.slope, first_step[:-1], costs.loss)
+    steps = first_step + np.arange(n_edges + 1), threshold_kw, weight
+    least, most = (np.ascontiguousarray(levels.T) for levels in choices.span())
+
+    constant, slope = np.zeros(len(futures)), np.zeros((len(loads), len(futures), hours))
+    found = []
+    for number, future in enumerate(futures):
+        changes = np.flatnonzero((future.out[1:] != future.out[:-1]).any(1)) + 1
+        for part in map(slice, [0, *changes], [*changes, hours]):
+            view, kva = viewer(problem, future.out[part.start]), future.demand_kva[part]
+            cut_kva = np.ascontiguousarray(kva[:, loads] * future.delivered[part])
+            flow_kw = np.ascontiguousarray(problem.network.edge_flows(view.port_kw(kva)))
+            effect = view.effect.indptr, view.effect.indices, view.effect.data
+            cost, saving, hour, *rest = _sort_steps(
+                flow_kw, cut_kva, least[part], most[part], *effect, *steps
+            )
+            constant[number] += (kva @ view.margin).sum() - cost
+            slope[:, number, part] = ((saving - view.margin[loads]) * cut_kva).T
+            found.append((np.full(len(hour), number), part.start + hour, *rest))
+
+    of_future, hour, excess_kw, weight, count, load, effect_kw = map(
+        np.concatenate, zip(*found, strict=True)
+    )
+    matrix = sparse.csr_array(
+        (effect_kw, load, np.r_[0, np.cumsum(count)]), (len(hour), len(loads))
+    )
+    hinges = Hinges(of_future, hour, excess_kw, weight, matrix.tocsc())
+    probability = np.array([future.probability for future in futures])
+    return Model(choices, probability, branch, constant, slope, hinges)
+
+
+@kernel
+def _sort_steps(
+    flow_kw: Array,
+    cut_kva: Array,
+    least: Array,
+    most: Array,
+    row_start: Array,
+    load: Array,
+    effect: Array,
+    first_step: Array,
+    threshold_kw: Array,
+    weight: Array,
+) -> tuple[float, Array, Array, Array, Array, Array, Array, Array]:
+    """Sort each step of each edge, in both directions and every hour, by what its flow can do.
+
+    One that is never passed is dropped. One that is always passed is linear: it adds to the cost,
+    and to the saving per kVA (hours, curtailable). The rest are hinges: their hours, excesses,
+    weights and counts of entries are returned, and then the entries' loads and effects.
+    """
+    cost, saving = 0.0, np.zeros(cut_kva.shape)
+    doubtful = [(0, 0, 0, 0)][:0]
+    n_entries = 0
+    for hour in range(len(flow_kw)):
+        for edge in range(flow_kw.shape[1]):
+            low = high = flow_kw[hour, edge]
+            for at in range(row_start[edge], row_start[edge + 1]):
+                c = load[at]
+                one, other = least[hour, c] * effect[at], most[hour, c] * effect[at]
+                low -= cut_kva[hour, c] * max(one, other)
+                high -= cut_kva[hour, c] * min(one, other)
+            linear = 0.0
+            for step in range(first_step[edge], first_step[edge + 1]):
+                if threshold_kw[step] >= max(high, -low):
+                    break
+                for sign in (1, -1):
+                    if min(sign * low, sign * high) >= threshold_kw[step]:
+                        cost += weight[step] * (sign * flow_kw[hour, edge] - threshold_kw[step])
+                        linear += sign * weight[step]
+                    elif max(sign * low, sign * high) > threshold_kw[step] and weight[step] > 0:
+                        doubtful.append((hour, edge, step, sign))
+                        n_entries += row_start[edge + 1] - row_start[edge]
+            for at in range(row_start[edge], row_start[edge + 1]):
+                saving[hour, load[at]] += linear * effect[at]
+
+    hours, counts = np.empty(len(doubtful), np.int64), np.empty(len(doubtful), np.int64)
+    excesses, weights = np.empty(len(doubtful)), np.empty(len(doubtful))
+    loads, effects, entry = np.empty(n_entries, np.int32), np.empty(n_entries), 0
+    for hinge, (hour, edge, step, sign) in enumerate(doubtful):
+        hours[hinge], counts[hinge] = hour, row_start[edge + 1] - row_start[edge]
+        excesses[hinge] = sign * flow_kw[hour, edge] - threshold_kw[step]
+        weights[hinge] = weight[step]
+        for at in range(row_start[edge], row_start[edge + 1]):
+            loads[entry], effects[entry] = load[at], sign * effect[at] * cut_kva[hour, load[at]]
+            entry += 1
+    return cost, saving, hours, excesses, weights, counts, loads, effects

@@ -1,0 +1,105 @@
+"""A Model as a mixed-integer program, one function for each family of constraints."""
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from policies.lookahead.model import Model
+from policies.lookahead.single_load import TIE_BREAK, ranges
+from policies.lookahead.solvers import Program
+
+
+def formulate(model: Model) -> tuple[Program, Array]:
+    """The program, and its variables y (loads, branches, hours, levels), or -1 where none."""
+    program = Program()
+    y = level_variables(program, model)
+    one_level_per_hour(program, y)
+    minimum_dwell(program, model, y)
+    overload = overloads(program, model, y)
+    objective(program, model, y, overload)
+    return program, y
+
+
+def level_variables(program: Program, model: Model) -> Array:
+    """y of (10), for the open hours. A notice due now is one variable for all branches."""
+    choices = model.choices
+    hour, level = np.arange(choices.known.shape[1]), np.arange(choices.levels.shape[1])
+    is_open = (hour >= choices.free_from[:, None])[:, None, :, None]
+    exists = (level < choices.n_levels[:, None])[:, None, None, :]
+    follows = np.arange(model.branch.max() + 1)[:, None] > 0
+    copies = (follows & (hour < choices.shared_until[:, None, None]))[..., None]
+    own = is_open & exists & ~copies
+    y = np.full(own.shape, -1)
+    y[own] = program.variables(own.sum(), 0.0, 1.0, integer=True)
+    return np.where(copies, y[:, :1], y)
+
+
+def one_level_per_hour(program: Program, y: Array) -> None:
+    """Equation (4)."""
+    cells = np.unique(y[y[..., 0] >= 0], axis=0)
+    program.add(program.rows((len(cells), 1), 1.0, 1.0), cells)
+
+
+def minimum_dwell(program: Program, model: Model, y: Array) -> None:
+    """Equations (5) and (6), without z: a level entered in the last ρ hours is still in force."""
+    choices = model.choices
+    dwell = np.broadcast_to(choices.dwell_hours[:, None, None], y.shape)
+    held = np.arange(y.shape[3]) == choices.known[:, -1, None, None, None]
+    before = np.concatenate([np.full_like(y[:, :, :1], -1), y[:, :, :-1]], axis=2)
+    binds = (y >= 0) & (dwell > 1)
+    entered = np.full(y.shape, -1)
+    entered[binds] = program.variables(binds.sum(), 0.0, 1.0)
+
+    entering = program.rows(binds.sum(), upper=(held & (before < 0))[binds] * 1.0)
+    program.add(entering, y[binds])
+    program.add(entering, before[binds], -1.0)
+    program.add(entering, entered[binds], -1.0)
+
+    staying = program.rows(binds.sum(), upper=0.0)
+    program.add(staying, y[binds], -1.0)
+    load, branch, hour, level = np.nonzero(binds)
+    for ago in range(min(dwell.max(), y.shape[2])):
+        counts = (ago < dwell[binds]) & (ago <= hour)
+        program.add(staying, np.where(counts, entered[load, branch, hour - ago, level], -1))
+
+
+def overloads(program: Program, model: Model, y: Array) -> Array:
+    """The [·]⁺ of (3), a variable for each hinge.
+
+    Each row starts from the hinge's worst case. No level is credited with more relief than that,
+    which changes nothing for whole levels and tightens the relaxation.
+    """
+    hinges, effect = model.hinges, model.hinges.effect_kw.tocoo()
+    least, most = ranges(model, model.idle_plan(), np.ones(len(y), bool))
+    worst_kw = model.hinge_kw(least, most).clip(min=0)
+    overload = program.variables(len(worst_kw), 0.0, np.ceil(worst_kw))
+    rows = program.rows(len(worst_kw), lower=worst_kw)
+    program.add(rows, overload)
+    cell = effect.col, model.branch[hinges.future[effect.row]], hinges.hour[effect.row]
+    worst_level = np.where(effect.data > 0, least[cell], most[cell])
+    relief_kw = effect.data[:, None] * (model.choices.levels[effect.col] - worst_level[:, None])
+    program.add(rows[effect.row, None], y[cell], np.minimum(relief_kw, worst_kw[effect.row, None]))
+    return overload
+
+
+def objective(program: Program, model: Model, y: Array, overload: Array) -> None:
+    """Equation (11) in each future; their mean, and their CVaR after Rockafellar and Uryasev."""
+    choices, hinges = model.choices, model.hinges
+    constant = model.constant + np.einsum("cfh,ch->f", model.slope, choices.span()[0])
+    gain = (model.slope - TIE_BREAK)[..., None] * choices.levels[:, None, None]
+    chosen, weight = y[:, model.branch], (1 - model.risk) * model.probability
+    program.offset = weight @ constant
+    program.reward(chosen, gain * weight[:, None, None])
+    program.reward(overload, -hinges.weight * weight[hinges.future])
+    if model.risk:
+        worst_cost = hinges.weight * (np.abs(hinges.excess_kw) + abs(hinges.effect_kw).sum(1))
+        reach = np.ceil(np.ptp(constant) + np.abs(model.slope).sum() + worst_cost.sum())
+        value_at_risk = program.variables(1, -reach, reach)  # above the least constant
+        shortfall = program.variables(len(constant), 0.0, 2 * reach)
+        rows = program.rows(len(constant), lower=constant.min() - constant)
+        program.add(rows[:, None, None], chosen, gain)
+        program.add(rows[hinges.future], overload, -hinges.weight)
+        program.add(rows, shortfall)
+        program.add(rows, value_at_risk, -1.0)
+        program.offset += model.risk * constant.min()
+        program.reward(value_at_risk, model.risk)
+        program.reward(shortfall, -model.risk * model.probability / model.tail)

@@ -1,0 +1,70 @@
+"""Exact reductions: what is left of a Model once some loads are fixed, and its separate parts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.grid.graph import components
+from policies.lookahead.model import Hinges, Model
+from policies.lookahead.single_load import ranges
+
+
+def restrict(model: Model, plan: Array, free: Array) -> Model:
+    """The Model over the `free` loads (a mask), with the others held as in `plan`.
+
+    It gives every plan the same F as before. Hinges that can no longer bind are dropped, and
+    those that must bind become linear.
+    """
+    hinges, loads = model.hinges, np.flatnonzero(free)
+    least, most = ranges(model, plan, free)
+    held = np.where(free[:, None, None], 0, least)
+    excess_kw = model.hinge_kw(held, held)
+    always = model.hinge_kw(most, least) >= 0
+    doubtful = np.flatnonzero(~always & (model.hinge_kw(least, most) > 0))
+
+    weight, effect = hinges.weight * always, hinges.effect_kw[:, loads]
+    constant = model.constant + (model.slope * held[:, model.branch]).sum(axis=(0, 2))
+    constant -= np.bincount(hinges.future, weight * excess_kw, len(constant))
+    slope, entries = model.slope[loads], effect.tocoo()
+    cell = entries.col, hinges.future[entries.row], hinges.hour[entries.row]
+    np.add.at(slope, cell, weight[entries.row] * entries.data)
+    left = Hinges(
+        hinges.future[doubtful],
+        hinges.hour[doubtful],
+        excess_kw[doubtful],
+        hinges.weight[doubtful],
+        effect[doubtful],
+    )
+    return replace(
+        model, choices=model.choices.take(loads), constant=constant, slope=slope, hinges=left
+    )
+
+
+def independent_parts(model: Model) -> list[tuple[Array, Model]]:
+    """Groups of loads that share no hinge, each with its Model. Their F add up, less the constant.
+
+    CVaR ties all loads together, so a model with risk is one part.
+    """
+    hinges, entries = model.hinges, model.hinges.effect_kw.tocoo()
+    n_hinges, n_loads = entries.shape
+    if model.risk:
+        return [
+            (np.arange(n_loads), replace(model, constant=model.constant - model.constant.min()))
+        ]
+    label = components(n_loads + n_hinges, entries.col, n_loads + entries.row)
+    parts = []
+    for part in np.unique(label[:n_loads]):
+        loads, rows = (
+            np.flatnonzero(label[:n_loads] == part),
+            np.flatnonzero(label[n_loads:] == part),
+        )
+        own = Hinges(*(column[rows] for column in hinges))
+        changes = {
+            "choices": model.choices.take(loads),
+            "constant": 0 * model.constant,
+            "slope": model.slope[loads],
+            "hinges": own._replace(effect_kw=own.effect_kw[:, loads]),
+        }
+        parts.append((loads, replace(model, **changes)))
+    return parts

@@ -1,0 +1,131 @@
+"""A mixed-integer program built from arrays, and its solution through OR-Tools."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lsoc_env.arrays import Array
+
+SOLVERS = ("scip", "highs", "cp-sat")
+GAP = 1e-4
+# CP-SAT knows only integers, so it counts continuous variables in steps of 1 / CP_SAT_SCALE.
+CP_SAT_SCALE = 1000
+
+
+class Result(NamedTuple):
+    values: Array | None  # None if the work limit came before any solution
+    bound: float  # no solution is better
+    status: str  # "optimal" within the gap, or "work limit"
+
+
+class Program:
+    """A maximisation, to which variables and rows are added in blocks."""
+
+    def __init__(self) -> None:
+        self.n_variables = self.n_rows = 0
+        self.offset = 0.0
+        self._variables: list[Any] = []
+        self._rows: list[Any] = []
+        self._entries: list[Any] = []
+        self._objective: list[Any] = []
+
+    def variables(self, shape: Any, lower: Any, upper: Any, integer: bool = False) -> Array:
+        """Add variables, and return their numbers in this shape."""
+        numbers = self.n_variables + np.arange(np.prod(shape)).reshape(shape)
+        self.n_variables += numbers.size
+        self._variables.append(_flat(numbers, lower, upper, integer)[1:])
+        return numbers
+
+    def rows(self, shape: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
+        """Add empty rows, and return their numbers in this shape."""
+        numbers = self.n_rows + np.arange(np.prod(shape)).reshape(shape)
+        self.n_rows += numbers.size
+        self._rows.append(_flat(numbers, lower, upper)[1:])
+        return numbers
+
+    def add(self, rows: Any, variables: Any, coefficients: Any = 1.0) -> None:
+        """Add terms to rows. The arguments broadcast, and a variable of -1 is skipped."""
+        self._entries.append(_flat(rows, variables, coefficients))
+
+    def reward(self, variables: Any, coefficients: Any) -> None:
+        """Add terms to the objective, as `add` does to rows."""
+        self._objective.append(_flat(variables, coefficients))
+
+    def solve(self, solver: str, nodes: int, absolute_gap: float = 0.0, gap: float = GAP) -> Result:
+        """Stop on the gap or after `nodes` of work: never on the clock, so that runs repeat."""
+        from ortools.math_opt.python import mathopt
+
+        proto, continuous_weight = self._proto()
+        parameters = mathopt.SolveParameters(
+            relative_gap_tolerance=gap, absolute_gap_tolerance=absolute_gap
+        )
+        if solver == "cp-sat":
+            parameters.threads = 1
+            parameters.cp_sat.mip_var_scaling = CP_SAT_SCALE
+            parameters.cp_sat.mip_max_bound = 1e12
+            parameters.cp_sat.linearization_level = 2
+            parameters.cp_sat.max_deterministic_time = 2 + nodes / 100
+        else:
+            parameters.node_limit = nodes
+        kinds = mathopt.SolverType
+        kind = {"scip": kinds.GSCIP, "highs": kinds.HIGHS, "cp-sat": kinds.CP_SAT}[solver]
+        model = mathopt.Model.from_model_proto(proto)
+        result = mathopt.solve(model, kind, params=parameters)
+        reason, reasons = result.termination.reason, mathopt.TerminationReason
+        if reason not in (reasons.OPTIMAL, reasons.FEASIBLE, reasons.NO_SOLUTION_FOUND):
+            raise RuntimeError(f"{solver} ended with {reason.name}: {result.termination.detail}")
+        values = None
+        if result.has_primal_feasible_solution():
+            values = np.array(result.variable_values(list(model.variables())))
+        rounding = continuous_weight / CP_SAT_SCALE if solver == "cp-sat" else 0.0
+        status = "optimal" if reason == reasons.OPTIMAL else "work limit"
+        return Result(values, result.termination.objective_bounds.dual_bound + rounding, status)
+
+    def _proto(self) -> tuple[Any, float]:
+        """The model, and the sum of the objective's weights on its continuous variables."""
+        from ortools.math_opt import model_pb2
+
+        lower, upper, integer = _joined(self._variables)
+        row_lower, row_upper = _joined(self._rows)
+        row, variable, coefficient = _joined(self._entries)
+        kept = (variable >= 0) & (coefficient != 0)
+        shape = self.n_rows, self.n_variables
+        matrix = sparse.csr_array((coefficient[kept], (row[kept], variable[kept])), shape).tocoo()
+        variable, coefficient = _joined(self._objective)
+        objective = np.bincount(variable + 1, coefficient, self.n_variables + 1)[1:]
+        proto = model_pb2.ModelProto(
+            variables={
+                "ids": range(self.n_variables),
+                "lower_bounds": lower.tolist(),
+                "upper_bounds": upper.tolist(),
+                "integers": integer.tolist(),
+            },
+            objective={
+                "maximize": True,
+                "offset": self.offset,
+                "linear_coefficients": {
+                    "ids": range(self.n_variables),
+                    "values": objective.tolist(),
+                },
+            },
+            linear_constraints={
+                "ids": range(self.n_rows),
+                "lower_bounds": row_lower.tolist(),
+                "upper_bounds": row_upper.tolist(),
+            },
+            linear_constraint_matrix={
+                "row_ids": matrix.row.tolist(),
+                "column_ids": matrix.col.tolist(),
+                "coefficients": matrix.data.tolist(),
+            },
+        )
+        return proto, float(np.abs(objective[~integer]).sum())
+
+
+def _flat(*arrays: Any) -> list[Array]:
+    return [array.ravel() for array in np.broadcast_arrays(*arrays)]
+
+
+def _joined(blocks: list[Any]) -> list[Array]:
+    return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]

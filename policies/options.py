@@ -1,0 +1,28 @@
+"""The options of the look-ahead policies."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from lsoc_env.errors import LIMITS
+from lsoc_env.settings import Settings
+
+
+class Lookahead(Settings):
+    solver: Literal["scip", "highs", "cp-sat"] = "scip"
+    horizon: int | None = Field(None, ge=1, le=LIMITS["hours"])  # H; each policy has a default
+    reuse: bool = True  # remember decisions by state
+
+
+class Calibrated(Lookahead):
+    iterations: int | None = Field(None, ge=1, le=LIMITS["scenarios"])  # 100 for CFA, 50 for VFA
+    seed: int = Field(0, ge=0)
+
+
+class Stochastic(Lookahead):
+    risk: float = Field(0.0, ge=0, le=1)  # the weight of CVaR against the mean
+    tail: float = Field(0.1, gt=0, le=1)  # the share of worst futures that CVaR averages
+    samples: int = Field(32, ge=0, le=LIMITS["scenarios"])  # 0 takes the expected future
+    plan_samples: int = Field(256, ge=1, le=LIMITS["scenarios"])  # for a fixed plan
+    network: Literal["full", "primary"] = "full"
+    seed: int = Field(0, ge=0)

@@ -1,0 +1,83 @@
+"""What a policy is, the two fixed ones, and playing an episode."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.errors import InputError
+from lsoc_env.observation import Observation
+from lsoc_env.problem import Problem
+from lsoc_env.transition import Outcome, State, as_action, initial_state, transition
+
+
+class Policy(Protocol):
+    """Built from a Problem. It sees nothing of an episode but the observations."""
+
+    def reset(self) -> None:
+        """Called before each episode."""
+
+    def act(self, observation: Observation) -> Array:
+        """The index of the level to notify, for each curtailable load."""
+
+
+class FixedPolicy:
+    """Asks for one level throughout, as soon as the dwell rule allows."""
+
+    def __init__(self, problem: Problem, level: Array) -> None:
+        self._problem, self._level = problem, level
+
+    def reset(self) -> None:
+        pass
+
+    def act(self, observation: Observation) -> Array:
+        state = self._problem.observer.state(observation)
+        return np.where(state.locked[0] == 0, self._level, state.notified[0, -1])
+
+
+def no_curtailment(problem: Problem) -> FixedPolicy:
+    return FixedPolicy(problem, np.zeros(len(problem.contracts), np.int64))
+
+
+def base(problem: Problem) -> FixedPolicy:
+    """The paper's Base: every curtailable load at its highest level."""
+    return FixedPolicy(problem, problem.contracts.n_levels - 1)
+
+
+class PolicyError(InputError):
+    """A policy raised, or returned what is no action."""
+
+
+class Step(NamedTuple):
+    state: State  # before the action, as a batch of one
+    action: Array
+    outcome: Outcome
+    flow_kw: Array  # (edges,)
+    seconds: float  # that the decision took
+
+
+def play(
+    problem: Problem, policy: Policy, draws: Array, state: State | None = None
+) -> Iterator[Step]:
+    """Run the episode with these draws, from its start or from `state`."""
+    state = state or initial_state(problem, draws[:1])
+    first = state.hour.item()
+    for hour in range(first, problem.hours):
+        observation = problem.observer.single(state)
+        flows = np.empty((1, len(problem.costs.loss)))
+        try:
+            if hour == first:
+                policy.reset()
+            began = time.perf_counter()
+            answer = policy.act(observation)
+            seconds = time.perf_counter() - began
+            action = as_action(answer, state.locked.shape[1:]).copy()
+            following, outcome = transition(
+                problem, state, action[None], draws[hour + 1, None], flows
+            )
+        except Exception as error:
+            raise PolicyError(f"at step {hour}: {type(error).__name__}: {error}") from error
+        yield Step(state, action, outcome, flows[0], seconds)
+        state = following

@@ -1,0 +1,90 @@
+"""The paper's three rolling-horizon policies: RH (11), CFA (12) and VFA (15)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsoc_env.arrays import Array, digest
+from lsoc_env.cache import Memo
+from lsoc_env.observation import Observation
+from lsoc_env.problem import Problem
+from lsoc_env.transition import State
+from policies.lookahead.build import build_model, expected_future
+from policies.lookahead.model import Choices, Model
+from policies.lookahead.solve import Solution, solve
+from policies.lookahead.views import primary_view
+from policies.options import Lookahead
+
+_solved: Memo[tuple[Array, str]] = Memo(20_000)
+
+
+class LookaheadPolicy:
+    """Solves a look-ahead at each step, and gives the notices that are due now.
+
+    A decision depends on the state alone, so one that was met before is not solved again.
+    `status` tells how the latest solve ended.
+    """
+
+    def __init__(self, problem: Problem, options: Lookahead, *tables: Array | None) -> None:
+        self.problem, self.options, self.status = problem, options, ""
+        self._key = digest(type(self).__name__, problem.key, options, *tables)
+
+    def reset(self) -> None:
+        pass
+
+    def look_ahead(self, state: State) -> Solution:
+        raise NotImplementedError
+
+    def act(self, observation: Observation) -> Array:
+        state = self.problem.observer.state(observation)
+
+        def decide() -> tuple[Array, str]:
+            plan, status = self.look_ahead(state)
+            return self.notices(state, plan[:, 0])[0].astype(np.int8), status
+
+        if self.options.reuse:
+            action, self.status = _solved.get(digest(self._key, *state), decide)
+        else:
+            action, self.status = decide()
+        return action.astype(np.int64)
+
+    def notices(self, state: State, plan: Array) -> Array:
+        """The actions (hours, loads) that bring about a plan (loads, hours) from this state on."""
+        hours, notice = plan.shape[1], self.problem.contracts.notice_hours
+        due = (np.arange(hours)[:, None] + notice).clip(max=hours - 1)
+        return np.where(notice < hours, plan[np.arange(len(plan)), due], state.notified[0, -1])
+
+
+class RollingHorizon(LookaheadPolicy):
+    """RH: one future without further failures, on the primary network.
+
+    With `forced` (hours, loads) level indices it is CFA, and with `values` (hours, loads) VFA.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Lookahead,
+        forced: Array | None = None,
+        values: Array | None = None,
+    ) -> None:
+        super().__init__(problem, options, forced, values)
+        self._forced, self._values = forced, values
+        self._horizon = options.horizon or max(4, problem.contracts.depth + 1)
+
+    def model(self, state: State) -> Model:
+        problem, now = self.problem, state.hour.item()
+        hours = min(self._horizon, problem.hours - now)
+        choices = Choices.of(problem.contracts, state, hours)
+        if self._forced is not None:
+            ahead = problem.contracts.notice_hours
+            level = self._forced[(now + ahead).clip(max=problem.hours - 1), np.arange(len(ahead))]
+            choices = choices.forcing(level * (ahead < hours))
+        future = expected_future(problem, state, hours)
+        model = build_model(problem, primary_view, choices, [future], np.zeros(1, int))
+        if self._values is not None:
+            model = replace(model, slope=model.slope + self._values[now : now + hours].T[:, None])
+        return model
+
+    def look_ahead(self, state: State) -> Solution:
+        return solve(self.model(state), self.options.solver)
