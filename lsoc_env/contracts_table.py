@@ -7,15 +7,15 @@ from typing import Any
 
 from lsoc_env.contracts import Contract
 from lsoc_env.errors import InputError
-from lsoc_env.tables.cells import TableFormat
+from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.table import Table
 
 
 def read_contracts(
-    path: Path, loads: Sequence[str], default: Contract, form: TableFormat | None = None
+    path: Path, loads: Sequence[str], default: Contract, form: FileFormat
 ) -> dict[int, Contract]:
     """Contracts by load index. An empty cell or an absent column takes the default's term."""
-    table = Table(path, ["load"], list(Contract.model_fields), form or TableFormat())
+    table = Table(path, ["load"], list(Contract.model_fields), form)
     if not len(table):
         raise InputError(f"{path}: has no contract below its header")
     rows = zip(

@@ -14,6 +14,7 @@ from lsoc_env.grid.model import Grid
 from lsoc_env.settings import Settings
 
 WEIBULL_SHAPE = 3.3035  # makes the deviation a third of the mean
+AGES = (0.6, 0.8)  # in mean lives: around the age at which the hazard equals its long-run mean
 FAILS, HOLDS = -1.0, 2.0  # draws that settle a feeder's fate, whatever its hazard
 
 
@@ -59,17 +60,15 @@ class Failures(Record):
 
 
 def build_failures(grid: Grid, settings: FailureSettings, hours: int, seed: int) -> Failures:
-    """The failure model, with each feeder's age drawn from its long-run distribution."""
+    """The failure model, with each feeder's age drawn by the seed."""
     n_feeders = len(grid.feeders.name)
     scheduled = np.tile(grid.feeder_mask(settings.out), (hours + 1, 1))
     for name, hour in settings.planned.items():
         scheduled[hour:, grid.feeder_index(name)] = True
 
-    rng = np.random.default_rng([seed, 2])
-    scale_hours = 24 * settings.mean_days / math.gamma(1 + 1 / WEIBULL_SHAPE)
-    # A moment falls in a life in proportion to its length, and anywhere within it.
-    life = rng.gamma(1 + 1 / WEIBULL_SHAPE, size=n_feeders) ** (1 / WEIBULL_SHAPE)
-    age = life * rng.random(n_feeders) + np.arange(hours + 1)[:, None] / scale_hours
+    lives = np.random.default_rng([seed, 2]).uniform(*AGES, n_feeders)
+    lives = lives + np.arange(hours + 1)[:, None] / (24 * settings.mean_days)
+    age = lives * math.gamma(1 + 1 / WEIBULL_SHAPE)  # in units of the Weibull scale
     hazard = np.diff(age**WEIBULL_SHAPE, axis=0)
 
     centres = feeder_centres(grid)
@@ -86,6 +85,12 @@ def build_failures(grid: Grid, settings: FailureSettings, hours: int, seed: int)
         hazard[:, feeder] *= -math.log1p(-chance) / exposure
     sure = -1 if settings.sure_failure_hour is None else settings.sure_failure_hour
     return Failures(scheduled, hazard, nearness, settings.stress, sure)
+
+
+def describe_path(grid: Grid, path: Array) -> str:
+    """Outages (hours, feeders) as `F3@0 F7@1`: each feeder that goes out, and from which hour."""
+    events = sorted((path[:, feeder].argmax(), feeder) for feeder in np.flatnonzero(path[-1]))
+    return " ".join(f"{grid.feeders.name[feeder]}@{hour}" for hour, feeder in events)
 
 
 @kernel

@@ -14,6 +14,7 @@ from lsoc_env.transition import State
 
 Observation = Mapping[str, Array]
 
+COMMON_KEYS = ("hour", "day", "feeders_out", "error_factors")  # the others are by load
 FEATURE_CACHE_BYTES = 64_000_000
 
 

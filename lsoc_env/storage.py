@@ -83,9 +83,13 @@ def read_json(path: Path, newest: int) -> dict[str, Any]:
     return dict(content)
 
 
+class NewerFormatError(InputError):
+    """A later release wrote the file."""
+
+
 def check_version(version: object, newest: int, where: object) -> None:
     if version not in range(1, newest + 1):
-        raise InputError(
-            f"{where}: has format_version {version}, and this release reads up to {newest}; "
+        raise NewerFormatError(
+            f"{where}: has format_version {version!r}, and this release reads up to {newest}; "
             "upgrade lsoc-env"
         )

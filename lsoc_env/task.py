@@ -10,6 +10,7 @@ from pydantic import Field
 
 from lsoc_env.contracts import Contract, Contracts
 from lsoc_env.demand.build import DemandSettings, build_demand
+from lsoc_env.demand.history import History
 from lsoc_env.errors import LIMITS, InputError, unknown
 from lsoc_env.failures import FailureSettings, build_failures
 from lsoc_env.flow.ac import nominal_factors
@@ -19,6 +20,7 @@ from lsoc_env.objective import Weights
 from lsoc_env.presets import PRESETS
 from lsoc_env.problem import Problem
 from lsoc_env.settings import Settings, overlay
+from lsoc_env.tables.formats import FileFormat
 
 
 class Task(Settings):
@@ -27,7 +29,9 @@ class Task(Settings):
     grid: Any = "paper"
     grid_seed: int = Field(0, ge=0)
     history: Any = None
+    forecast: Any = None  # in place of a history: series that are the forecast already
     contracts: Any = None  # a table's path, or a Contract's fields by load name
+    files: FileFormat = FileFormat()
     hours: int = Field(15, ge=1, le=LIMITS["hours"])
     contract: Contract = Contract()  # for every curtailable load, where `contracts` is not given
     mixed_contracts: bool = False  # or draw each one's terms by `grid_seed`
@@ -36,8 +40,14 @@ class Task(Settings):
     weights: Weights = Weights()
 
     def build(self) -> Problem:
-        grid = load_grid(self.grid, self.grid_seed)
-        demand, notes = build_demand(grid, self.history, self.demand, self.hours, self.grid_seed)
+        grid = load_grid(self.grid, self.grid_seed, **self.files.model_dump())
+        series, ready = self.series(), self.forecast is not None
+        try:
+            demand, notes = build_demand(
+                grid, series, ready, self.demand, self.hours, self.grid_seed
+            )
+        except InputError as error:
+            raise InputError(f"{series.source if series else 'demand'}: {error}") from None
         notes = [*grid.notes, *notes]
         if self.contracts is not None:
             notes = [note for note in notes if not note.startswith("curtailable loads")]
@@ -52,12 +62,27 @@ class Task(Settings):
             notes=tuple(notes),
         )
 
+    def series(self) -> History | None:
+        """The forecast or the history, read if it is a path."""
+        if self.history is not None and self.forecast is not None:
+            raise InputError("give a history or a forecast, not both")
+        source = self.history if self.forecast is None else self.forecast
+        if source is None or isinstance(source, History):
+            return source
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"history: expected a path or a History, got {type(source).__name__}")
+        from lsoc_env.demand.reader import read_history
+
+        return read_history(source, **self.files.model_dump())
+
     def _contracts(self, grid: Grid) -> Contracts:
         names = grid.loads.name.tolist()
         if isinstance(self.contracts, str | os.PathLike):
             from lsoc_env.contracts_table import read_contracts
 
-            return Contracts.of(read_contracts(Path(self.contracts), names, self.contract))
+            return Contracts.of(
+                read_contracts(Path(self.contracts), names, self.contract, self.files)
+            )
         if self.contracts is None:
             rng = np.random.default_rng([self.grid_seed, 4])
             loads = np.flatnonzero(grid.loads.curtailable).tolist()

@@ -1,4 +1,4 @@
-"""The options of the look-ahead policies."""
+"""The options of the policies, and of training."""
 
 from typing import Literal
 
@@ -26,3 +26,14 @@ class Stochastic(Lookahead):
     plan_samples: int = Field(256, ge=1, le=LIMITS["scenarios"])  # for a fixed plan
     network: Literal["full", "primary"] = "full"
     seed: int = Field(0, ge=0)
+
+
+class Training(Settings):
+    algorithm: Literal["maskable-ppo", "ppo"] = "maskable-ppo"
+    steps: int = Field(500_000, ge=1)
+    seed: int = Field(0, ge=0, lt=2**32)
+    envs: int = Field(128, ge=2, le=LIMITS["scenarios"])
+    learning_rate: float = Field(2e-3, gt=0)
+    clone: str | None = None  # a policy to imitate first
+    clone_episodes: int = Field(40, ge=1, le=LIMITS["scenarios"])
+    threads: int = Field(1, ge=1)

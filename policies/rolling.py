@@ -6,6 +6,7 @@ import numpy as np
 
 from lsoc_env.arrays import Array, digest
 from lsoc_env.cache import Memo
+from lsoc_env.contracts import Contracts
 from lsoc_env.observation import Observation
 from lsoc_env.problem import Problem
 from lsoc_env.transition import State
@@ -39,8 +40,8 @@ class LookaheadPolicy:
         state = self.problem.observer.state(observation)
 
         def decide() -> tuple[Array, str]:
-            plan, status = self.look_ahead(state)
-            return self.notices(state, plan[:, 0])[0].astype(np.int8), status
+            plan, status, _ = self.look_ahead(state)
+            return notices(self.problem.contracts, state, plan[:, 0])[0].astype(np.int8), status
 
         if self.options.reuse:
             action, self.status = _solved.get(digest(self._key, *state), decide)
@@ -48,11 +49,12 @@ class LookaheadPolicy:
             action, self.status = decide()
         return action.astype(np.int64)
 
-    def notices(self, state: State, plan: Array) -> Array:
-        """The actions (hours, loads) that bring about a plan (loads, hours) from this state on."""
-        hours, notice = plan.shape[1], self.problem.contracts.notice_hours
-        due = (np.arange(hours)[:, None] + notice).clip(max=hours - 1)
-        return np.where(notice < hours, plan[np.arange(len(plan)), due], state.notified[0, -1])
+
+def notices(contracts: Contracts, state: State, plan: Array) -> Array:
+    """The actions (hours, loads) that bring about a plan (loads, hours) from this state on."""
+    hours, notice = plan.shape[1], contracts.notice_hours
+    due = (np.arange(hours)[:, None] + notice).clip(max=hours - 1)
+    return np.where(notice < hours, plan[np.arange(len(plan)), due], state.notified[0, -1])
 
 
 class RollingHorizon(LookaheadPolicy):
@@ -72,14 +74,18 @@ class RollingHorizon(LookaheadPolicy):
         self._forced, self._values = forced, values
         self._horizon = options.horizon or max(4, problem.contracts.depth + 1)
 
-    def model(self, state: State) -> Model:
+    def choices(self, state: State) -> Choices:
         problem, now = self.problem, state.hour.item()
-        hours = min(self._horizon, problem.hours - now)
+        hours, ahead = min(self._horizon, problem.hours - now), problem.contracts.notice_hours
         choices = Choices.of(problem.contracts, state, hours)
-        if self._forced is not None:
-            ahead = problem.contracts.notice_hours
-            level = self._forced[(now + ahead).clip(max=problem.hours - 1), np.arange(len(ahead))]
-            choices = choices.forcing(level * (ahead < hours))
+        if self._forced is None:
+            return choices
+        level = self._forced[(now + ahead).clip(max=problem.hours - 1), np.arange(len(ahead))]
+        return choices.forcing(level * (ahead < hours))
+
+    def model(self, state: State) -> Model:
+        problem, now, choices = self.problem, state.hour.item(), self.choices(state)
+        hours = choices.known.shape[1]
         future = expected_future(problem, state, hours)
         model = build_model(problem, primary_view, choices, [future], np.zeros(1, int))
         if self._values is not None:

@@ -1,8 +1,6 @@
 """From a history to the forecast of each load on a grid."""
 
-import os
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from pydantic import Field
 
 from lsoc_env.arrays import Array
 from lsoc_env.cache import on_disk
-from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, forecast
+from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, clock, forecast
 from lsoc_env.demand.history import HOUR, History, hour_of_day
 from lsoc_env.demand.model import Demand, error_loadings
 from lsoc_env.demand.synthetic import synthetic_history
@@ -30,28 +28,32 @@ class DemandSettings(Settings):
 
 
 def build_demand(
-    grid: Grid, source: Any, settings: DemandSettings, hours: int, seed: int
+    grid: Grid,
+    history: History | None,
+    ready: bool,
+    settings: DemandSettings,
+    hours: int,
+    seed: int,
 ) -> tuple[Demand, list[str]]:
-    """The Demand from a History, its file, or None for the synthetic one; and notes on it."""
-    if isinstance(source, str | os.PathLike):
-        from lsoc_env.demand.reader import read_history
+    """The Demand from a history, or from the synthetic one for None; and notes on it.
 
-        history = read_history(Path(source))
-    else:
-        history = source
+    With `ready`, the history is itself the forecast.
+    """
 
     def build() -> dict[str, Any]:
         series = history or synthetic_history()
-        try:
+        if ready:
+            first = row_at(series, settings.start) if settings.start else 0
+            origins, kw = np.array([first]), series.kw[None, first : first + hours]
+            if kw.shape[1] < hours:
+                raise InputError(f"the forecast covers {kw.shape[1]} of the {hours} hours needed")
+        else:
             origins = _origins(series, settings, hours)
             kw = np.array([forecast(series, row, hours, settings.holidays) for row in origins])
-        except InputError as error:
-            name = source if isinstance(source, str | os.PathLike) else "history"
-            raise InputError(f"{name}: {error}") from None
-        start = series.time[origins - 1] + HOUR if settings.start else series.time[origins]
+        start = np.concatenate([clock(series, row, 1) for row in origins])
         return {"kw": kw, "start": start, "names": series.names, "peak_kw": series.kw.max(0)}
 
-    stored = on_disk("forecasts", (history, settings, hours), build)
+    stored = on_disk("forecasts", (history, ready, settings, hours), build)
     kva, note = spread_over_loads(grid, stored["names"], stored["kw"], stored["peak_kw"], seed)
     loadings = error_loadings(grid.buses.xy[grid.loads.bus], settings.error)
     demand = Demand(settings.scale * kva, stored["start"], loadings, settings.persistence)

@@ -3,13 +3,13 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Literal
 
 import numpy as np
 
 from lsoc_env.arrays import Array
 from lsoc_env.errors import InputError, listing, unknown
-from lsoc_env.tables.cells import Cell, Sheet, TableFormat, text_of
+from lsoc_env.tables.cells import Cell, Sheet, text_of
+from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.numbers import decimal_mark, is_missing, is_number, to_number
 from lsoc_env.tables.stamps import ZONES, is_clock, is_date
 from lsoc_env.tables.table import plain
@@ -22,17 +22,6 @@ _TIME_HEADER = re.compile(r"(date)?time(stamp)?(utc)?|date|stamp|epoch|unix(time
 _HOUR_HEADER = re.compile(r"(hour|hr|he|hb)(ending|beginning|ofday)?|time")
 _ID_HEADER = re.compile(r"|index|unnamed\d*|row|no|(pt|meter|load|customer|site)?id|meter|customer")
 _ENDING = re.compile(r"(?<![a-z])(end|ending|he)(?![a-z])|(hour|interval|period)end", re.IGNORECASE)
-
-
-class HistoryFormat(TableFormat):
-    """Settles what a history leaves open. Each field is a flag of the same name."""
-
-    unit: Literal["W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh"] | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    stamp: Literal["start", "end"] | None = None  # which end of its interval a stamp marks
-    timezone: str | None = None
-    series_column: str | None = None  # these two, for the long form
-    value_column: str | None = None
 
 
 @dataclass
@@ -49,7 +38,7 @@ class Readings:
     value: Array  # (values,)
 
 
-def find_readings(sheet: Sheet, form: HistoryFormat) -> Readings:
+def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
     _spell_serial_dates(sheet)
     top, date = _first_reading(sheet)
     header = _header(sheet, top)
@@ -69,7 +58,7 @@ def find_readings(sheet: Sheet, form: HistoryFormat) -> Readings:
     mark = decimal_mark(sheet, cells, form.decimal)
     value = np.column_stack([_numbers(sheet, rows, header[at], columns[at], mark) for at in values])
     stamp, series = np.indices(value.shape)
-    names = [header[at] or f"series {number}" for number, at in enumerate(values, 1)]
+    names = [_without_unit(header[at]) or f"series {number}" for number, at in enumerate(values, 1)]
     units = [_unit_in(header[at]) for at in values]
     stamp_row = np.array(rows)
     if _by_time_of_day(names):  # a row for each day
@@ -174,7 +163,7 @@ def _stamps(
 
 
 def _roles(
-    sheet: Sheet, header: list[str], columns: list[list[Cell]], rest: list[int], form: HistoryFormat
+    sheet: Sheet, header: list[str], columns: list[list[Cell]], rest: list[int], form: FileFormat
 ) -> tuple[int | None, list[int]]:
     """The column that names the series, in the long form; and the columns of values."""
 
@@ -235,6 +224,13 @@ def _numbers(sheet: Sheet, rows: list[int], name: str, cells: list[Cell], mark: 
 def _unit_in(text: str) -> str | None:
     found = _UNIT.search(text)
     return found[0] if found else None
+
+
+def _without_unit(header: str) -> str:
+    """`L7 (MW)` names the series L7, which is then in kW like all others."""
+    if not _UNIT.search(header):
+        return header
+    return re.sub(r"[(\[]\s*[)\]]|\bin\s*$", "", _UNIT.sub("", header)).strip(" _-/,") or "load"
 
 
 def _shared_unit(

@@ -77,14 +77,6 @@ def clock(history: History, origin: int, hours: int) -> Array:
     return np.asarray(history.time[known] + (rows - known) * HOUR)
 
 
-def backtest(
-    history: History, origins: Array, hours: int, country: str = "US"
-) -> tuple[Array, Array]:
-    """Forecasts made at the rows `origins`, and what happened: (origins, hours, series) each."""
-    predicted = np.array([forecast(history, int(origin), hours, country) for origin in origins])
-    return predicted, history.kw[origins[:, None] + np.arange(hours)]
-
-
 @kernel
 def _smooth(
     kw: Array, hour: Array, day_type: Array, constants: Array, score_every: int

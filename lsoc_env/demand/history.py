@@ -1,6 +1,6 @@
 """Hourly load series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,7 +17,8 @@ class History(Record):
     offset_minutes: Array | None  # (hours,) from UTC, where the source tells
     names: Array  # (series,)
     kw: Array  # (hours, series)
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    source: str = field(default="history", compare=False)
 
     def stamps(self) -> list[str]:
         """The hours in ISO 8601."""

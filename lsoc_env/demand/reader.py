@@ -9,10 +9,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 
 from lsoc_env.arrays import Array
-from lsoc_env.demand.columns import HistoryFormat, Readings, find_readings
+from lsoc_env.demand.columns import Readings, find_readings
 from lsoc_env.demand.history import History
 from lsoc_env.errors import InputError, check_limit, listing
 from lsoc_env.tables.cells import Sheet, read_sheet
+from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.stamps import clocks_may_change, parse_stamps
 
 LONGEST_GAP_HOURS = 14 * 24
@@ -25,7 +26,7 @@ def read_history(path: str | os.PathLike[str], **options: Any) -> History:
     The options settle what a file leaves open: `unit`, `date_order`, `stamp`, `timezone`,
     `series_column`, `value_column`, `encoding`, `decimal` and `sheet`. See docs/your-data.md.
     """
-    form = HistoryFormat.parse(options, path)
+    form = FileFormat.parse(options, path)
     sheet = read_sheet(Path(path), form)
     readings = find_readings(sheet, form)
     stamps = parse_stamps(
@@ -62,7 +63,7 @@ def read_history(path: str | os.PathLike[str], **options: Any) -> History:
     time = (3600 * hours - offset[0] + offsets).astype("datetime64[s]").astype("datetime64[m]")
     _fill_gaps(sheet, kw, time, readings.names)
     names = np.array(readings.names)
-    return History(time, offsets // 60 if zoned else None, names, kw, tuple(sheet.notes))
+    return History(time, offsets // 60 if zoned else None, names, kw, tuple(sheet.notes), str(path))
 
 
 def _second_time(clock: Array, readings: Readings) -> Array:

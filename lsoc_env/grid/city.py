@@ -30,20 +30,27 @@ class City:
     mesh_loads: int = 640  # each with a transformer of its own
     spot_networks: tuple[int, int, int] = (20, 19, 9)  # how many have 1, 2 and 3 transformers
     curtailable: int = 100
-    mesh_transformer_kva: float = 1000.0
-    spot_transformer_kva: float = 1500.0
-    spot_loading: float = 0.45
     # Fitted:
-    loading: float = 0.55  # mean nominal load over the rating of its transformer
-    loading_spread: float = 0.36  # σ of its logarithm
-    power_factor: float = 0.97
-    mesh_reactance: float = 0.03  # per unit, of one link
-    interleaving: float = 0.35  # how far feeders reach into each other, in feeder spacings
-    cable_margin: float = 1.0  # a cable's rating over the rating of the transformers below it
+    mesh_transformer_kva: float = 500.0
+    spot_transformer_kva: float = 750.0
+    loading: float = 0.625  # on the mesh, mean nominal load over the rating of its transformer
+    loading_spread: float = 0.23  # σ of its logarithm
+    spot_loading: float = 0.94  # the same mean on the spot networks
+    power_factor: float = 0.975
+    mesh_reactance: float = 0.012  # per unit, of one link
+    interleaving: float = 0.33  # how far feeders reach into each other, in feeder spacings
+    cable_margin: float = 1.78  # a cable's rating over the rating of the transformers below it
 
     def times(self, factor: int) -> "City":
         """The same city with `factor` times as much of everything."""
-        counts = ["feeders", "cable_sections", "mesh_nodes", "mesh_links", "mesh_loads", "curtailable"]
+        counts = [
+            "feeders",
+            "cable_sections",
+            "mesh_nodes",
+            "mesh_links",
+            "mesh_loads",
+            "curtailable",
+        ]
         changes = {name: factor * getattr(self, name) for name in counts}
         return replace(self, **changes, spot_networks=tuple(factor * np.array(self.spot_networks)))  # type: ignore[arg-type]
 
@@ -102,13 +109,12 @@ def build_city(city: City, seed: int) -> Grid:
         sketch, city, corners[place[site]], rating[site], feeder, routing
     )
     for number, (start, end) in enumerate(_street_links(city, width, streets), 1):
-        impedance = city.mesh_reactance * (0.7 + 1j) * streets.uniform(0.7, 1.3)
+        impedance = city.mesh_reactance * (0.5 + 1j) * streets.uniform(0.7, 1.3)
         sketch.branch(f"S{number}", start, end, impedance, 800.0)
     for number, (tap, at) in enumerate(zip(taps, site, strict=True), 1):
         impedance = TRANSFORMER_IMPEDANCE * BASE_KVA / rating[at]
         sketch.branch(f"T{number}", tap, site_bus[at], impedance, rating[at])
 
-    # Spot networks have no mesh to lean on, so they are built with a wider margin.
     spread = np.where(on_mesh, city.loading_spread, 0.15)
     share = np.exp(spread * demand.standard_normal(len(size)).clip(-2.5, 2.5))
     share[on_mesh] /= share[on_mesh].mean()

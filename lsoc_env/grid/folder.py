@@ -11,7 +11,7 @@ from lsoc_env.grid.assemble import assemble, check_unique
 from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
 from lsoc_env.grid.topology import feeder_heads, steps_down
 from lsoc_env.storage import check_version, staged, write_csv
-from lsoc_env.tables.cells import TableFormat
+from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.table import Table
 
 FORMAT_VERSION = 1
@@ -74,7 +74,7 @@ def _ohm_per_unit(kv: Array) -> Array:
     return np.asarray(kv**2 * 1000 / BASE_KVA)
 
 
-def read_folder(folder: Path, form: TableFormat | None = None) -> Grid:
+def read_folder(folder: Path, form: FileFormat) -> Grid:
     files = {path.name.lower(): path for path in folder.iterdir()}
     tables = {}
     for name, (required, optional) in _TABLES.items():
@@ -82,7 +82,7 @@ def read_folder(folder: Path, form: TableFormat | None = None) -> Grid:
         if len(found) > 1:
             raise InputError(f"{folder}: holds both {name}.csv and {name}.xlsx; keep one")
         if found:
-            tables[name] = Table(found[0], required, optional, form or TableFormat())
+            tables[name] = Table(found[0], required, optional, form)
             if name == "about" and len(tables[name]):
                 check_version(
                     int(tables[name].numbers("format_version")[0]), FORMAT_VERSION, found[0]

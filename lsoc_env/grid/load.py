@@ -8,9 +8,10 @@ from lsoc_env.cache import on_disk
 from lsoc_env.errors import InputError, check_limit
 from lsoc_env.grid.assemble import complete
 from lsoc_env.grid.model import Grid
+from lsoc_env.tables.formats import FileFormat
 
 
-def load_grid(source: Any = "paper", seed: int = 0) -> Grid:
+def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
     """Open a grid.
 
     Args:
@@ -18,15 +19,16 @@ def load_grid(source: Any = "paper", seed: int = 0) -> Grid:
             pandapower `.json` or an OpenDSS `.dss` file (which is a script, and is run); a
             pandapower network; or a Grid.
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
+        options: `encoding`, `decimal` and `sheet`, where a folder's tables leave them open.
     """
     if isinstance(source, str) and source in ("paper", "small"):
         return Grid.from_arrays(on_disk("cities", (source, seed), lambda: _city(source, seed)))
     if isinstance(source, Grid):
         return complete(source, seed)
     if isinstance(source, str | os.PathLike):
-        path = Path(source)
+        path, form = Path(source), FileFormat.parse(options, source)
         try:
-            return complete(_read(path), seed)
+            return complete(_read(path, form), seed)
         except InputError as error:
             named = str(error).startswith(str(path))
             raise InputError(str(error) if named else f"{path}: {error}") from None
@@ -43,11 +45,11 @@ def _city(name: str, seed: int) -> dict[str, Any]:
     return build_city(CITIES[name], seed).to_arrays()
 
 
-def _read(path: Path) -> Grid:
+def _read(path: Path, form: FileFormat) -> Grid:
     if path.is_dir():
         from lsoc_env.grid.folder import read_folder
 
-        return read_folder(path)
+        return read_folder(path, form)
     if not path.exists():
         raise InputError("no such file or folder; the built-in grids are 'paper' and 'small'")
     check_limit(path.stat().st_size, "bytes in a file", path)

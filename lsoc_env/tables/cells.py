@@ -12,11 +12,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from lsoc_env.errors import LIMITS, InputError, check_limit, unknown
-from lsoc_env.settings import Settings
 from lsoc_env.storage import unescape
+from lsoc_env.tables.formats import FileFormat
 
 Cell = str | float  # a float only where a workbook holds a true number
 
@@ -28,14 +28,6 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _BLANKS = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
-
-
-class TableFormat(Settings):
-    """Settles what a table leaves open. Each field is a flag of the same name."""
-
-    encoding: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    sheet: str | None = None
 
 
 @dataclass
@@ -89,7 +81,7 @@ def decode(content: bytes, path: Path, encoding: str | None, notes: list[str]) -
     return text.rstrip("\0\x1a").lstrip("\ufeff")
 
 
-def read_sheet(path: Path, form: TableFormat) -> Sheet:
+def read_sheet(path: Path, form: FileFormat) -> Sheet:
     content, sheet = read_bytes(path), Sheet(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or encrypted Excel file; save it as .xlsx or CSV")

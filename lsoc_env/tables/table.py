@@ -11,7 +11,8 @@ import numpy as np
 
 from lsoc_env.arrays import Array
 from lsoc_env.errors import InputError, listing, unknown
-from lsoc_env.tables.cells import Cell, TableFormat, read_sheet, text_of
+from lsoc_env.tables.cells import Cell, read_sheet, text_of
+from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.numbers import decimal_mark, is_missing, to_number
 
 _YES, _NO = {"yes", "y", "true", "1", "x"}, {"no", "n", "false", "0"}
@@ -26,7 +27,7 @@ class Table:
     """The rows below the header, which is the first row that names the required columns."""
 
     def __init__(
-        self, path: Path, required: Sequence[str], optional: Sequence[str], form: TableFormat
+        self, path: Path, required: Sequence[str], optional: Sequence[str], form: FileFormat
     ) -> None:
         self._sheet = sheet = read_sheet(path, form)
         self._decimal, self.path = form.decimal, path

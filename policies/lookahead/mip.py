@@ -8,18 +8,26 @@ from policies.lookahead.single_load import TIE_BREAK, ranges
 from policies.lookahead.solvers import Program
 
 
-def formulate(model: Model) -> tuple[Program, Array]:
-    """The program, and its variables y (loads, branches, hours, levels), or -1 where none."""
+def formulate(model: Model, start: Array) -> tuple[Program, Array]:
+    """The program, with the plan `start` as its first solution; and its variables y.
+
+    y is (loads, branches, hours, levels), with -1 where there is no choice.
+    """
     program = Program()
-    y = level_variables(program, model)
+    in_force = start[..., None] == np.arange(model.choices.levels.shape[1])
+    y = level_variables(program, model, in_force)
     one_level_per_hour(program, y)
-    minimum_dwell(program, model, y)
-    overload = overloads(program, model, y)
-    objective(program, model, y, overload)
+    minimum_dwell(program, model, y, in_force)
+    overload = overloads(program, model, y, start)
+    objective(program, model, y, overload, start)
     return program, y
 
 
-def level_variables(program: Program, model: Model) -> Array:
+def read_plan(model: Model, y: Array, values: Array) -> Array:
+    return np.where(y[..., 0] >= 0, np.append(values, -1)[y].argmax(-1), model.idle_plan())
+
+
+def level_variables(program: Program, model: Model, in_force: Array) -> Array:
     """y of (10), for the open hours. A notice due now is one variable for all branches."""
     choices = model.choices
     hour, level = np.arange(choices.known.shape[1]), np.arange(choices.levels.shape[1])
@@ -29,7 +37,7 @@ def level_variables(program: Program, model: Model) -> Array:
     copies = (follows & (hour < choices.shared_until[:, None, None]))[..., None]
     own = is_open & exists & ~copies
     y = np.full(own.shape, -1)
-    y[own] = program.variables(own.sum(), 0.0, 1.0, integer=True)
+    y[own] = program.variables(own.sum(), 0.0, 1.0, integer=True, start=in_force[own])
     return np.where(copies, y[:, :1], y)
 
 
@@ -39,7 +47,7 @@ def one_level_per_hour(program: Program, y: Array) -> None:
     program.add(program.rows((len(cells), 1), 1.0, 1.0), cells)
 
 
-def minimum_dwell(program: Program, model: Model, y: Array) -> None:
+def minimum_dwell(program: Program, model: Model, y: Array, in_force: Array) -> None:
     """Equations (5) and (6), without z: a level entered in the last ρ hours is still in force."""
     choices = model.choices
     dwell = np.broadcast_to(choices.dwell_hours[:, None, None], y.shape)
@@ -47,7 +55,8 @@ def minimum_dwell(program: Program, model: Model, y: Array) -> None:
     before = np.concatenate([np.full_like(y[:, :, :1], -1), y[:, :, :-1]], axis=2)
     binds = (y >= 0) & (dwell > 1)
     entered = np.full(y.shape, -1)
-    entered[binds] = program.variables(binds.sum(), 0.0, 1.0)
+    stayed = np.where(before < 0, held, np.roll(in_force, 1, axis=2))
+    entered[binds] = program.variables(binds.sum(), 0.0, 1.0, start=(in_force & ~stayed)[binds])
 
     entering = program.rows(binds.sum(), upper=(held & (before < 0))[binds] * 1.0)
     program.add(entering, y[binds])
@@ -62,7 +71,7 @@ def minimum_dwell(program: Program, model: Model, y: Array) -> None:
         program.add(staying, np.where(counts, entered[load, branch, hour - ago, level], -1))
 
 
-def overloads(program: Program, model: Model, y: Array) -> Array:
+def overloads(program: Program, model: Model, y: Array, start: Array) -> Array:
     """The [·]⁺ of (3), a variable for each hinge.
 
     Each row starts from the hinge's worst case. No level is credited with more relief than that,
@@ -71,7 +80,9 @@ def overloads(program: Program, model: Model, y: Array) -> Array:
     hinges, effect = model.hinges, model.hinges.effect_kw.tocoo()
     least, most = ranges(model, model.idle_plan(), np.ones(len(y), bool))
     worst_kw = model.hinge_kw(least, most).clip(min=0)
-    overload = program.variables(len(worst_kw), 0.0, np.ceil(worst_kw))
+    levels = model.choices.fractions(start)
+    start_kw = model.hinge_kw(levels, levels).clip(min=0)
+    overload = program.variables(len(worst_kw), 0.0, np.ceil(worst_kw), start=start_kw)
     rows = program.rows(len(worst_kw), lower=worst_kw)
     program.add(rows, overload)
     cell = effect.col, model.branch[hinges.future[effect.row]], hinges.hour[effect.row]
@@ -81,7 +92,7 @@ def overloads(program: Program, model: Model, y: Array) -> Array:
     return overload
 
 
-def objective(program: Program, model: Model, y: Array, overload: Array) -> None:
+def objective(program: Program, model: Model, y: Array, overload: Array, start: Array) -> None:
     """Equation (11) in each future; their mean, and their CVaR after Rockafellar and Uryasev."""
     choices, hinges = model.choices, model.hinges
     constant = model.constant + np.einsum("cfh,ch->f", model.slope, choices.span()[0])
@@ -93,8 +104,12 @@ def objective(program: Program, model: Model, y: Array, overload: Array) -> None
     if model.risk:
         worst_cost = hinges.weight * (np.abs(hinges.excess_kw) + abs(hinges.effect_kw).sum(1))
         reach = np.ceil(np.ptp(constant) + np.abs(model.slope).sum() + worst_cost.sum())
-        value_at_risk = program.variables(1, -reach, reach)  # above the least constant
-        shortfall = program.variables(len(constant), 0.0, 2 * reach)
+        f = model.outcomes(start) - constant.min()
+        cut_off = f[model.emphasis(f) > weight].max()
+        value_at_risk = program.variables(1, -reach, reach, start=cut_off)
+        shortfall = program.variables(
+            len(f), 0.0, 2 * reach, start=(cut_off - f).clip(min=0) + 1e-3
+        )
         rows = program.rows(len(constant), lower=constant.min() - constant)
         program.add(rows[:, None, None], chosen, gain)
         program.add(rows[hinges.future], overload, -hinges.weight)

@@ -41,17 +41,16 @@ def restrict(model: Model, plan: Array, free: Array) -> Model:
     )
 
 
-def independent_parts(model: Model) -> list[tuple[Array, Model]]:
-    """Groups of loads that share no hinge, each with its Model. Their F add up, less the constant.
+def independent_parts(model: Model) -> tuple[float, list[tuple[Array, Model]]]:
+    """A constant, and groups of loads that share no hinge, whose Models add up to the objective.
 
     CVaR ties all loads together, so a model with risk is one part.
     """
     hinges, entries = model.hinges, model.hinges.effect_kw.tocoo()
     n_hinges, n_loads = entries.shape
+    constant = float(model.probability @ model.constant)
     if model.risk:
-        return [
-            (np.arange(n_loads), replace(model, constant=model.constant - model.constant.min()))
-        ]
+        return constant, [(np.arange(n_loads), replace(model, constant=model.constant - constant))]
     label = components(n_loads + n_hinges, entries.col, n_loads + entries.row)
     parts = []
     for part in np.unique(label[:n_loads]):
@@ -67,4 +66,4 @@ def independent_parts(model: Model) -> list[tuple[Array, Model]]:
             "hinges": own._replace(effect_kw=own.effect_kw[:, loads]),
         }
         parts.append((loads, replace(model, **changes)))
-    return parts
+    return constant, parts

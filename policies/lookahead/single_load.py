@@ -22,8 +22,9 @@ def settle_loads(model: Model, plan: Array, free: Array) -> None:
         pass
 
 
-def respond(model: Model, plan: Array, free: Array, emphasis: Array, sweeps: int) -> None:
-    """Give each free load in turn its best levels against the others' in `plan`."""
+def respond(model: Model, plan: Array, emphasis: Array, sweeps: int) -> None:
+    """Give each load in turn its best levels against the others' in `plan`."""
+    free = model.choices.free_from < plan.shape[2]
     levels = model.choices.fractions(plan)
     hinge_kw, arguments = model.hinge_kw(levels, levels), _arguments(model, emphasis)
     state = levels, levels.copy(), hinge_kw, hinge_kw.copy()

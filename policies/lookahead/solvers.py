@@ -11,10 +11,18 @@ SOLVERS = ("scip", "highs", "cp-sat")
 GAP = 1e-4
 # CP-SAT knows only integers, so it counts continuous variables in steps of 1 / CP_SAT_SCALE.
 CP_SAT_SCALE = 1000
+# The relaxation is nearly tight, so further cuts, restarts and strong branching only cost time.
+_SCIP = {
+    "separating/maxroundsroot": 3,
+    "separating/maxrounds": 0,
+    "presolving/maxrestarts": 0,
+    "branching/pscost/priority": 1_000_000,
+}
 
 
 class Result(NamedTuple):
     values: Array | None  # None if the work limit came before any solution
+    objective: float
     bound: float  # no solution is better
     status: str  # "optimal" within the gap, or "work limit"
 
@@ -30,11 +38,16 @@ class Program:
         self._entries: list[Any] = []
         self._objective: list[Any] = []
 
-    def variables(self, shape: Any, lower: Any, upper: Any, integer: bool = False) -> Array:
-        """Add variables, and return their numbers in this shape."""
+    def variables(
+        self, shape: Any, lower: Any, upper: Any, integer: bool = False, start: Any = np.nan
+    ) -> Array:
+        """Add variables, and return their numbers in this shape.
+
+        Where all variables have a `start`, the solver begins from that solution.
+        """
         numbers = self.n_variables + np.arange(np.prod(shape)).reshape(shape)
         self.n_variables += numbers.size
-        self._variables.append(_flat(numbers, lower, upper, integer)[1:])
+        self._variables.append(_flat(numbers, lower, upper, integer, start)[1:])
         return numbers
 
     def rows(self, shape: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
@@ -68,25 +81,34 @@ class Program:
             parameters.cp_sat.max_deterministic_time = 2 + nodes / 100
         else:
             parameters.node_limit = nodes
+        if solver == "scip":
+            parameters.presolve = parameters.heuristics = mathopt.Emphasis.LOW
+            parameters.gscip.int_params.update(_SCIP)
         kinds = mathopt.SolverType
         kind = {"scip": kinds.GSCIP, "highs": kinds.HIGHS, "cp-sat": kinds.CP_SAT}[solver]
         model = mathopt.Model.from_model_proto(proto)
-        result = mathopt.solve(model, kind, params=parameters)
+        variables, start = list(model.variables()), _joined(self._variables)[3] * 1.0
+        hints = []
+        if not np.isnan(start).any() and solver != "cp-sat":  # its lattice would round it off
+            hints = [mathopt.SolutionHint(dict(zip(variables, start.tolist(), strict=True)))]
+        hinted = mathopt.ModelSolveParameters(solution_hints=hints)
+        result = mathopt.solve(model, kind, params=parameters, model_params=hinted)
         reason, reasons = result.termination.reason, mathopt.TerminationReason
         if reason not in (reasons.OPTIMAL, reasons.FEASIBLE, reasons.NO_SOLUTION_FOUND):
             raise RuntimeError(f"{solver} ended with {reason.name}: {result.termination.detail}")
         values = None
         if result.has_primal_feasible_solution():
-            values = np.array(result.variable_values(list(model.variables())))
+            values = np.array(result.variable_values(variables))
         rounding = continuous_weight / CP_SAT_SCALE if solver == "cp-sat" else 0.0
         status = "optimal" if reason == reasons.OPTIMAL else "work limit"
-        return Result(values, result.termination.objective_bounds.dual_bound + rounding, status)
+        bounds = result.termination.objective_bounds
+        return Result(values, bounds.primal_bound, bounds.dual_bound + rounding, status)
 
     def _proto(self) -> tuple[Any, float]:
         """The model, and the sum of the objective's weights on its continuous variables."""
         from ortools.math_opt import model_pb2
 
-        lower, upper, integer = _joined(self._variables)
+        lower, upper, integer, _ = _joined(self._variables)
         row_lower, row_upper = _joined(self._rows)
         row, variable, coefficient = _joined(self._entries)
         kept = (variable >= 0) & (coefficient != 0)

@@ -1,0 +1,1 @@
+"""The measurements behind `lsoc bench`. Each returns figures by name, with units."""

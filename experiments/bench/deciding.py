@@ -1,0 +1,105 @@
+"""The speed of the look-aheads, the calibrations and whole commands."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+
+import policies
+from experiments.bench.stepping import ENV_ID, Figures
+from experiments.scenarios import sampled
+from lsoc_env.errors import require
+from lsoc_env.task import make_problem
+from policies.lookahead.printed import solve_as_printed
+from policies.policy import Step, play
+
+
+def _decisions(grid: str, name: str, episodes: int, **options: Any) -> tuple[Any, list[Step]]:
+    problem = make_problem(grid=grid)
+    policy = policies.make(name, problem, reuse=False, **options)
+    return policy, [
+        step for draws in sampled(problem, episodes, 0) for step in play(problem, policy, draws)
+    ]
+
+
+def rolling(grid: str, solver: str, episodes: int, printed: int) -> Figures:
+    """RH in closed loop; the printed model on evenly spaced states that see a whole look-ahead."""
+    policy, steps = _decisions(grid, "rh", episodes, solver=solver)
+    whole = [step for step in steps if step.state.hour[0] + 4 <= policy.problem.hours]
+    seconds, differences = [], []
+    for step in whole[:: max(1, len(whole) // printed)][:printed]:
+        began = time.perf_counter()
+        optimum, _ = solve_as_printed(policy.problem, step.state, 4, solver)
+        seconds.append(time.perf_counter() - began)
+        ours = policy.model(step.state).objective(policy.look_ahead(step.state).plan)
+        differences.append(abs(ours / optimum - 1))
+    return {
+        f"RH act, {solver} (ms)": 1e3 * float(np.median([step.seconds for step in whole])),
+        f"RH act, {solver}, where the solver is needed (ms)": 1e3
+        * float(np.median([s.seconds for s in whole if s.status != "presolved"] or [0])),
+        f"RH acts that presolve settles, {solver} (%)": 100
+        * np.mean([s.status == "presolved" for s in whole]).item(),
+        f"model as printed, {solver} (ms)": 1e3 * float(np.median(seconds)),
+        f"largest difference of the optima, {solver} (ppm)": 1e6 * max(differences),
+    }
+
+
+def stochastic(grid: str, episodes: int) -> Figures:
+    return {
+        "SLA act (ms)": 1e3
+        * float(np.median([s.seconds for s in _decisions(grid, "sla", episodes)[1]]))
+    }
+
+
+def calibration(grid: str, kind: str) -> Figures:
+    problem = _decisions(grid, "rh", 1)[0].problem  # loads the kernels and A(q)
+    with tempfile.TemporaryDirectory() as os.environ["LSOC_CACHE"]:
+        began = time.perf_counter()
+        policies.make(kind, problem)
+        return {f"{kind.upper()} calibration (s)": time.perf_counter() - began}
+
+
+def start_up(grid: str) -> Figures:
+    make = f"import gymnasium; gymnasium.make('lsoc_env:{ENV_ID}', grid={grid!r})"
+    _command("-c", make)
+    return {
+        "import lsoc_env, in a new process (s)": _command("-c", "import lsoc_env")[0],
+        "gymnasium.make of a known grid, in a new process (s)": _command("-c", make)[0],
+    }
+
+
+def cold_run(label: str, *arguments: str) -> Figures:
+    """With empty caches, so that compiling the kernels counts too."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = "-m", "experiments.run", "exp1", "--out", folder, *arguments
+        seconds, peak_mb = _command(*command, LSOC_CACHE=folder, NUMBA_CACHE_DIR=folder)
+    return {
+        f"cold exp1, {label} (s)": seconds,
+        f"cold exp1, {label}: largest process (MB)": peak_mb,
+    }
+
+
+def _command(*arguments: str, **variables: str) -> tuple[float, float]:
+    """Run Python, and return the seconds and the peak memory of any one of its processes."""
+    psutil, began, peak = require("psutil", "bench"), time.perf_counter(), 0
+    with tempfile.TemporaryFile() as log:
+        process = psutil.Popen(
+            [sys.executable, *arguments],
+            env=os.environ | variables,
+            stdout=log,
+            stderr=subprocess.STDOUT,
+        )
+        while process.returncode is None:
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.returncode = process.wait(0.25)
+            with contextlib.suppress(psutil.NoSuchProcess):
+                peak = max(peak, *(p.memory_info().rss for p in [process, *process.children(True)]))
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(log.read().decode(errors="replace"))
+    return time.perf_counter() - began, peak / 1e6

@@ -1,0 +1,103 @@
+"""Measure speed and memory beside lightsim2grid and pandapower. Needs the bench extra.
+
+Each measurement has a new process to itself. Run nothing else meanwhile; it takes some minutes.
+"""
+
+import argparse
+import multiprocessing
+import os
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from experiments.bench import deciding, stepping
+from experiments.bench.stepping import BATCH, Figures
+from experiments.commands import flags
+from experiments.results import FORMAT_VERSION, system
+from experiments.terminal import number, progress, show_table
+from lsoc_env.errors import require, unknown
+from lsoc_env.storage import write_json
+
+EXAMPLE = "lsoc bench --only steps,lookahead --out bench.json"
+PARTS = ("steps", "lookahead", "calibration", "start", "run", "scale", "memory")
+NOISE = 0.05
+
+_PEER = "lightsim2grid dc_pf (µs)"
+_RATIOS = {
+    "dc_pf over env.step": (_PEER, "env.step (µs)"),
+    f"dc_pf over an env-step of {BATCH}": (_PEER, f"env-step of {BATCH} (µs)"),
+    "that env-step over the bare product": (
+        f"env-step of {BATCH} (µs)",
+        "bare matrix product (µs)",
+    ),
+    "dc_pf over env.step, demand noise": (_PEER, "env.step, demand noise (µs)"),
+    f"dc_pf over an env-step of {BATCH}, demand noise": (
+        _PEER,
+        f"env-step of {BATCH}, demand noise (µs)",
+    ),
+    "printed model over RH, scip": ("model as printed, scip (ms)", "RH act, scip (ms)"),
+    "printed model over RH, highs": ("model as printed, highs (ms)", "RH act, highs (ms)"),
+    "SLA over RH": ("SLA act (ms)", "RH act, scip (ms)"),
+    "VFA's calibration over CFA's": ("VFA calibration (s)", "CFA calibration (s)"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--only", type=flags.names, default=PARTS, metavar="A,B", help=", ".join(PARTS)
+    )
+    parser.add_argument("--quick", action="store_true", help="the small grid and few steps")
+    parser.add_argument("--out", type=Path, metavar="FILE.json")
+
+
+def _jobs(quick: bool) -> dict[str, list[Callable[[], Figures]]]:
+    grid, steps, episodes, printed = ("small", 2000, 1, 1) if quick else ("paper", 1_000_000, 10, 7)
+    size = ("--grid", grid, *["--quick"] * quick)
+    return {
+        "steps": [
+            partial(stepping.peers, grid),
+            partial(stepping.single, grid, steps // 4, 0),
+            partial(stepping.batched, grid, steps, 0),
+            partial(stepping.single, grid, steps // 20, NOISE),
+            partial(stepping.batched, grid, steps // 5, NOISE),
+        ],
+        "lookahead": [
+            *(
+                partial(deciding.rolling, grid, solver, episodes, printed)
+                for solver in ("scip", "highs")
+            ),
+            partial(deciding.stochastic, grid, episodes),
+        ],
+        "calibration": [partial(deciding.calibration, grid, kind) for kind in ("cfa", "vfa")],
+        "start": [partial(deciding.start_up, grid)],
+        "run": [partial(deciding.cold_run, "all policies and the bound", *size)],
+        "scale": [partial(stepping.scaled, grid, factor, 600) for factor in (1, 3, 10)],
+        "memory": [partial(stepping.endurance, grid, steps)],
+    }
+
+
+def run(args: argparse.Namespace) -> None:
+    for part in set(args.only) - set(PARTS):
+        raise unknown("part", part, PARTS)
+    require("psutil", "bench")
+    jobs = [job for part, own in _jobs(args.quick).items() if part in args.only for job in own]
+    figures: Figures = {}
+    with progress("measuring", len(jobs)) as advance:
+        for job in jobs:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                figures |= pool.submit(job).result()
+            advance()
+    ratios = {
+        name: figures[a] / figures[b] for name, (a, b) in _RATIOS.items() if {a, b} <= set(figures)
+    }
+    show_table(
+        "Measured", ["", "value"], [[name, number(value, 2)] for name, value in figures.items()]
+    )
+    if ratios:
+        show_table(
+            "Ratios", ["", "times"], [[name, number(value)] for name, value in ratios.items()]
+        )
+    if args.out:
+        about = {"format_version": FORMAT_VERSION, "versions": system(), "cores": os.cpu_count()}
+        write_json(args.out, about | {"quick": args.quick, "figures": figures, "ratios": ratios})

@@ -1,0 +1,108 @@
+"""Flags that several commands share."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from pathlib import Path
+from typing import Any, get_args
+
+from lsoc_env.errors import InputError
+from lsoc_env.tables.formats import FileFormat
+
+TABLE_FLAGS = ("encoding", "decimal", "sheet")
+GRID_HELP = "paper, small, a folder of tables, a pandapower .json, or an OpenDSS .dss (it is run)"
+
+
+def at_least(least: float, kind: type = int) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not least <= value < math.inf:
+            what = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not {what} of at least {least}")
+        return value
+
+    return convert
+
+
+def names(text: str) -> list[str]:
+    return list(dict.fromkeys(name.strip() for name in text.split(",") if name.strip()))
+
+
+def named_values(text: str) -> dict[str, str]:
+    pairs = [name.rpartition("=") for name in names(text)]
+    if not all(name for name, _, _ in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like F1=VALUE,F2=VALUE")
+    return {name: value for name, _, value in pairs}
+
+
+def local_time(text: str) -> datetime:
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time like 2010-07-06T14:00") from None
+
+
+def given(args: argparse.Namespace, flags: Iterable[str]) -> dict[str, Any]:
+    """Those of the flags that were set."""
+    return {name: value for name in flags if (value := getattr(args, name, None)) is not None}
+
+
+def add_file_flags(
+    parser: argparse.ArgumentParser, only: Iterable[str] = FileFormat.model_fields
+) -> None:
+    group = parser.add_argument_group("where a file leaves it open")
+    for name in only:
+        field = FileFormat.model_fields[name]
+        choices = get_args(get_args(field.annotation)[0]) or None
+        group.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=field.description)
+
+
+def file_options(args: argparse.Namespace) -> dict[str, Any]:
+    return given(args, FileFormat.model_fields)
+
+
+def add_grid_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--grid-seed",
+        type=at_least(0),
+        metavar="N",
+        help="seed of the city, feeder ages and contracts (0)",
+    )
+
+
+def add_task_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--grid", metavar="PATH", help=GRID_HELP)
+    add_grid_seed(parser)
+    parser.add_argument("--history", metavar="FILE", help="load readings (a synthetic summer)")
+    parser.add_argument("--contracts", metavar="FILE", help="a table of contracts (the paper's)")
+    add_file_flags(parser)
+
+
+def task_changes(args: argparse.Namespace) -> dict[str, Any]:
+    changes = given(args, ["grid", "grid_seed", "history", "forecast", "contracts", "hours"])
+    return changes | ({"files": files} if (files := file_options(args)) else {})
+
+
+def add_solver(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--solver", choices=["scip", "highs", "cp-sat"], help="in OR-Tools (scip)")
+
+
+def add_worker_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--jobs", type=at_least(1), metavar="N", help="processes (all cores)")
+    parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to work on instead")
+
+
+def prepare_folder(folder: Path) -> None:
+    """Find out before the work, not after it, that the results have nowhere to go."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file; give the name of a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def keep_inputs(out: Path, *inputs: str | Path | None) -> None:
+    if any(source and Path(source).resolve() == out.resolve() for source in inputs):
+        raise InputError(f"{out}: is also an input; write to another name")

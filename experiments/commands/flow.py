@@ -1,0 +1,46 @@
+"""Write the DC flow in every cable, transformer and secondary link, at nominal load."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from experiments.commands import flags
+from experiments.terminal import note, say
+from lsoc_env.flow.network import network_of
+from lsoc_env.grid.load import load_grid
+from lsoc_env.grid.model import KINDS, SUPPLY
+from lsoc_env.storage import write_csv
+
+EXAMPLE = "lsoc flow paper --fail F1,F2 --out flow.csv"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("grid", help=flags.GRID_HELP)
+    parser.add_argument("--fail", type=flags.names, default=[], metavar="F1,F2", help="feeders out")
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
+    flags.add_grid_seed(parser)
+    flags.add_file_flags(parser, flags.TABLE_FLAGS)
+
+
+def run(args: argparse.Namespace) -> None:
+    flags.keep_inputs(args.out, args.grid)
+    grid = load_grid(args.grid, args.grid_seed or 0, **flags.file_options(args))
+    for text in grid.notes:
+        note(text)
+    network, out, branches = network_of(grid), grid.feeder_mask(args.fail), grid.branches
+    flow_kw = network.branch_flows(out, grid.loads.kw - grid.loads.generation_kw)
+    kind, feeder = (
+        np.array(KINDS)[grid.feeders.kind],
+        np.append(grid.feeders.name, "")[grid.feeders.of_branch],
+    )
+    listed = grid.feeders.kind != SUPPLY
+    columns = [branches.name, kind, feeder, branches.rating_kva, flow_kw]
+    rows = zip(*(column[listed].tolist() for column in columns), strict=True)
+    write_csv(args.out, ["name", "kind", "feeder", "rating_kva", "flow_kw"], rows)
+    over = np.abs(flow_kw) > branches.rating_kva
+    counts = ", ".join(f"{(over & (kind == name)).sum()} {name}" for name in KINDS[:SUPPLY])
+    say(
+        f"{grid}; over their rating: {counts}; {(~network.served(out)).sum()} loads without a source"
+    )
+    say(f"Flows are in {args.out}")

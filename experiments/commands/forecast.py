@@ -1,0 +1,104 @@
+"""Forecast a load history, and test the method on the days before.
+
+The backtest goes beside the forecast, as NAME.backtest.csv.
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from experiments.commands import flags
+from experiments.commands.history import read, write_series
+from experiments.terminal import note, progress, say
+from lsoc_env.demand.build import row_at, spread_over_loads
+from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, clock, forecast
+from lsoc_env.demand.history import History, hour_of_day
+from lsoc_env.errors import InputError, check_limit
+from lsoc_env.grid.load import load_grid
+from lsoc_env.storage import staged, write_csv
+
+EXAMPLE = "lsoc forecast load.csv --time 2010-09-01T08:00 --days 92 --out forecast.csv"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="the history, CSV or xlsx")
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
+    parser.add_argument(
+        "--time", type=flags.local_time, help="first hour (the one after the history)"
+    )
+    parser.add_argument("--hours", type=flags.at_least(1), default=15, metavar="N", help="(15)")
+    parser.add_argument(
+        "--days", type=flags.at_least(0), default=28, metavar="N", help="to backtest (28)"
+    )
+    parser.add_argument("--holidays", default="US", metavar="COUNTRY", help="a code, or none (US)")
+    parser.add_argument("--grid", metavar="PATH", help="write a column for each load of this grid")
+    flags.add_grid_seed(parser)
+    flags.add_file_flags(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    check_limit(args.hours, "hours", "--hours")
+    history = read(args)
+    try:
+        origin = row_at(history, args.time) if args.time else len(history.time)
+        kw = forecast(history, origin, args.hours, args.holidays)
+    except InputError as error:
+        raise InputError(f"{args.file}: {error}") from None
+    rows = (origin + np.arange(args.hours)).clip(max=len(history.time) - 1)
+    offsets = None if history.offset_minutes is None else history.offset_minutes[rows]
+    ahead = History(clock(history, origin, args.hours), offsets, history.names, kw)
+    if args.grid:
+        seed = args.grid_seed or 0
+        grid = load_grid(args.grid, seed, **flags.file_options(args))
+        kva, text = spread_over_loads(grid, history.names, kw, history.kw.max(0), seed)
+        ahead = replace(ahead, names=grid.loads.name, kw=kva * grid.loads.power_factor)
+        note(text)
+
+    backtest = _backtest(history, origin, int(hour_of_day(ahead.time[0])), args)
+    beside = args.out.with_suffix(".backtest.csv")
+    with staged(args.out.parent) as scratch:
+        write_series(scratch / args.out.name, ahead)
+        write_csv(
+            scratch / beside.name,
+            ["made_at", "timestamp", "series", "forecast_kw", "actual_kw"],
+            backtest,
+        )
+    say(
+        f"{args.hours} hours from {ahead.stamps()[0]} are in {args.out}, and the backtest in {beside}"
+    )
+
+
+def _backtest(
+    history: History, origin: int, hour: int, args: argparse.Namespace
+) -> list[list[object]]:
+    """Forecasts made at the same hour on earlier days, each from the data before it."""
+    rows = np.flatnonzero(hour_of_day(history.time) == hour)
+    rows = rows[(rows >= MIN_HISTORY_HOURS) & (rows + args.hours <= origin)][::-1][: args.days][
+        ::-1
+    ]
+    if not len(rows):
+        note("there are no days to backtest")
+        return []
+    predicted = np.empty((len(rows), args.hours, len(history.names)))
+    with progress("backtesting", len(rows)) as advance:
+        for number, row in enumerate(rows.tolist()):
+            predicted[number] = forecast(history, row, args.hours, args.holidays)
+            advance()
+    actual = history.kw[rows[:, None] + np.arange(args.hours)]
+    total = actual.sum(2)
+    errors = np.abs(predicted.sum(2) - total)[total > 0] / total[total > 0]
+    if len(errors):
+        say(f"Mean absolute error of the total over {len(rows)} earlier days: {errors.mean():.2%}")
+    stamps, names = history.stamps(), history.names.tolist()
+    return [
+        [
+            stamps[rows[day]],
+            stamps[rows[day] + ahead],
+            names[series],
+            round(value, 3),
+            actual[day, ahead, series],
+        ]
+        for (day, ahead, series), value in np.ndenumerate(predicted)
+    ]

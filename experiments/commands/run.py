@@ -1,0 +1,82 @@
+"""Run a study, show its tables, and write its results and report to DIR/NAME."""
+
+import argparse
+from pathlib import Path
+
+from experiments.commands import flags
+from experiments.config import Study, find_studies, read_study
+from experiments.parallel import workers
+from experiments.report import write_study_report
+from experiments.results import write_run
+from experiments.study import run_study
+from experiments.tables import run_tables, sweep_tables
+from experiments.terminal import note, say, show_table
+from lsoc_env.storage import staged
+
+EXAMPLE = "lsoc run exp1 --policies rh,base --protocol plan --quick"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "study", help="exp1 to exp5, all, sensitivity, frontier, ablation, or a TOML file"
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("results"), metavar="DIR", help="(results)"
+    )
+    parser.add_argument(
+        "--policies", type=flags.names, metavar="A,B", help="names, saved models or file.py:factory"
+    )
+    parser.add_argument("--protocol", choices=["plan", "closed-loop", "both"], help="(both)")
+    parser.add_argument(
+        "--seed", type=flags.at_least(0), metavar="N", help="of scenarios and calibration (0)"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="few scenarios and iterations, for a first look"
+    )
+    flags.add_solver(parser)
+    flags.add_worker_flags(parser)
+    flags.add_task_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    changes = flags.given(args, ["policies", "protocol", "seed", "solver"])
+    if task := flags.task_changes(args):
+        changes["task"] = task
+    studies = [read_study(path).changed(changes, args.study) for path in find_studies(args.study)]
+    with workers(args.jobs, args.cluster):
+        return max(_run_one(study.quick() if args.quick else study, args.out) for study in studies)
+
+
+def _run_one(study: Study, out: Path) -> int:
+    variants, folder, runs = list(study.variants()), out / study.name, []
+    told: set[str] = set()
+    for parameter, value, variant in variants:
+        problem = variant.task.build()
+        flags.prepare_folder(folder)
+        for text in (text for text in problem.notes if text not in told):
+            note(text)
+        told.update(problem.notes)
+        title = f"{study.name}, {parameter} = {value}" if parameter else study.name
+        runs.append(run_study(variant, problem, title))
+        runs[-1].parameter, runs[-1].value = parameter, value
+
+    first = runs[0]
+    say(f"\n{study.name}: {study.title}".removesuffix(": "))
+    say(f"{first.problem.grid}; {first.coverage()}")
+    tables = sweep_tables(runs) if study.sweep else run_tables(first)
+    for table in tables:
+        show_table(table.title, table.header, table.rows)
+    for caption in {table.caption for table in tables} - {""}:
+        say(f"\n{caption}")
+    for text in dict.fromkeys(text for run in runs for text in run.notes):
+        note(text)
+    failed = {label: error for run in runs for label, error in run.failed.items()}
+    for label, error in failed.items():
+        note(f"policy {label} failed {error}", "error")
+    if not any(run.results for run in runs):
+        return 1
+    with staged(folder) as scratch:
+        write_run(scratch, study, runs)
+        write_study_report(scratch, study, runs, tables)
+    say(f"\nResults are in {folder}; open {folder / 'report.html'}")
+    return int(bool(failed))

@@ -1,0 +1,1 @@
+"""The dispatcher's tool: a library of calibrations, and hourly plans checked in AC."""

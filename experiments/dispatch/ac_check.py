@@ -1,0 +1,66 @@
+"""A plan run hour by hour in AC, beside what the DC model expects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.flow.ac import solve_ac
+from lsoc_env.problem import Problem
+
+
+def served_kva(problem: Problem, levels: Array) -> Array:
+    """(hours, loads) under `levels` (hours, curtailable), with mean compliance."""
+    kva = problem.demand.forecast_kva[0].copy()
+    kva[:, problem.contracts.load] *= 1 - levels * problem.contracts.compliance
+    return kva
+
+
+def dc_flows(problem: Problem, levels: Array) -> Array:
+    """Edge flows (hours, edges), with no failure beyond the scheduled ones."""
+    network, kw = problem.network, problem.settlement.net_kw(served_kva(problem, levels))
+    hours = zip(problem.failures.scheduled, kw, strict=False)
+    return network.edge_flows(np.vstack([network.port_flows(out, row[None]) for out, row in hours]))
+
+
+class AcCheck(NamedTuple):
+    """Loadings are shares of the true ratings, (hours, components). AC is NaN where it diverged."""
+
+    ac: Array  # of apparent power
+    dc: Array
+    voltage_pu: Array  # (hours, 2) lowest and highest
+
+    @property
+    def diverged(self) -> Array:
+        return np.asarray(np.isnan(self.voltage_pu[:, 0]))
+
+    @property
+    def overload(self) -> Array:
+        """(hours,) the sum of all loadings above 1."""
+        return np.asarray((self.ac - 1).clip(min=0).sum(1))
+
+    def missed(self, problem: Problem) -> Array:
+        """Where AC finds an overload that the problem's ratings let DC miss."""
+        branch = problem.network.radial.branch
+        allowed = problem.rating_kva[branch] / problem.grid.branches.rating_kva[branch]
+        return np.asarray((self.ac > 1) & (self.dc <= allowed))
+
+    def tightened(self, problem: Problem) -> Array:
+        """Ratings under which DC would see each AC overload begin where AC does."""
+        branch, rating = problem.network.radial.branch, problem.rating_kva.copy()
+        ratio = np.divide(self.dc, self.ac, out=np.ones_like(self.dc), where=self.ac > 1)
+        true_rating = problem.grid.branches.rating_kva[branch]
+        rating[branch] = np.minimum(rating[branch], true_rating * ratio.min(0).clip(min=0.25))
+        return rating
+
+
+def check_in_ac(problem: Problem, levels: Array) -> AcCheck:
+    grid, radial = problem.grid, problem.network.radial
+    rating = grid.branches.rating_kva[radial.branch]
+    dc = np.abs(dc_flows(problem, levels))[:, radial.edge] * radial.share / rating
+    ac, voltage = np.full_like(dc, np.nan), np.full((problem.hours, 2), np.nan)
+    for hour, kva in enumerate(served_kva(problem, levels)):
+        if solution := solve_ac(grid, problem.failures.scheduled[hour], kva):
+            ac[hour] = solution.apparent_kva[radial.branch] / rating
+            voltage[hour] = np.nanmin(solution.voltage_pu), np.nanmax(solution.voltage_pu)
+    return AcCheck(ac, dc, voltage)

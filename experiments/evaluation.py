@@ -1,0 +1,164 @@
+"""Any policy, on any futures: first its actions, then what they come to on the full network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import policies
+from experiments.parallel import run_all
+from lsoc_env.arrays import Array
+from lsoc_env.cache import on_disk, source_digest
+from lsoc_env.errors import InputError
+from lsoc_env.problem import Problem
+from lsoc_env.settlement import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
+from lsoc_env.transition import initial_state, transition
+from policies.bound import hindsight
+from policies.calibration import ITERATIONS, Calibration, calibrate, solver_key
+from policies.options import Calibrated
+from policies.policy import fixed_plan, play
+from policies.registry import OPTIONS
+
+BOUND = "bound"
+STATISTICS = ("F", "curt_pct", "transf_over_pct", "cable_over_pct", "overload", "rejected")
+# Each job builds its policy anew. The size is fixed so that workers cannot change a result.
+EPISODES_PER_JOB = 8
+
+
+class Entrant(NamedTuple):
+    """A row of a table: a policy as `policies.make` takes it, or the bound."""
+
+    label: str
+    name: str
+    options: dict[str, Any]
+    protocol: str = "closed-loop"
+
+
+@dataclass
+class Result:
+    """An entrant's record, by episode; or only the `error` that stopped it."""
+
+    entrant: Entrant
+    error: str = ""
+    actions: Array = field(default_factory=lambda: np.empty(0))  # (episodes, hours, curtailable)
+    statistics: Array = field(default_factory=lambda: np.empty(0))  # (episodes, STATISTICS)
+    seconds: Array = field(default_factory=lambda: np.empty(0))  # of each decision
+    statuses: dict[str, int] = field(default_factory=dict)
+    calibration: Calibration | None = None
+
+    @property
+    def f(self) -> Array:
+        return self.statistics[:, 0]
+
+    def take(self, episodes: Array) -> "Result":
+        return replace(self, actions=self.actions[episodes], statistics=self.statistics[episodes])
+
+
+class Trace(NamedTuple):
+    out: Array  # (episodes, hours, feeders)
+    levels: Array  # (episodes, hours, curtailable)
+    over: Array  # (episodes, hours, components) beyond the rating
+    totals: Array  # (episodes, hours, columns of the settlement)
+    rejected: Array  # (episodes, hours, curtailable)
+
+
+def evaluate(
+    title: str, problem: Problem, entrants: Sequence[Entrant], draws: Array, cached: bool
+) -> list[Result]:
+    """Run every entrant on the same `draws`.
+
+    With `cached`, the built-in policies' decisions are kept on disk, so a killed run resumes.
+    """
+    tuned = {e.label: e for e in entrants if e.name in ITERATIONS}
+    jobs = [partial(calibrate, e.name, problem, Calibrated(**e.options)) for e in tuned.values()]
+    calibrations = dict(zip(tuned, run_all(f"{title}: calibrating", jobs), strict=True))
+
+    chunks = np.split(draws, range(EPISODES_PER_JOB, len(draws), EPISODES_PER_JOB))
+    work = [
+        (at, partial(_job, problem, entrant, chunk, cached))
+        for at, entrant in enumerate(entrants)
+        for chunk in ([draws[:0]] if entrant.protocol == "plan" else chunks)
+    ]
+    done = run_all(f"{title}: deciding", [job for _, job in work])
+    results = []
+    for at, entrant in enumerate(entrants):
+        parts = [part for (owner, _), part in zip(work, done, strict=True) if owner == at]
+        results.append(_collect(problem, entrant, parts, draws))
+        results[-1].calibration = calibrations.get(entrant.label)
+    return results
+
+
+def _job(problem: Problem, entrant: Entrant, draws: Array, cached: bool) -> dict[str, Any]:
+    try:
+        if not cached or entrant.name not in (*OPTIONS, BOUND):
+            return _decide(problem, entrant, draws)
+        code = solver_key(), source_digest(Path(__file__).parent)
+        key = (code, problem.key, entrant.name, sorted(entrant.options.items()), draws)
+        return on_disk("decisions", key, lambda: _decide(problem, entrant, draws))
+    except InputError as error:
+        return {"error": str(error)}
+
+
+def _decide(problem: Problem, entrant: Entrant, draws: Array) -> dict[str, Any]:
+    if entrant.name == BOUND:
+        found = [hindsight(problem, episode, **entrant.options) for episode in draws]
+        return dict(zip(["bound", "actions", "status"], zip(*found, strict=True), strict=True))
+    policy = policies.make(entrant.name, problem, **entrant.options)
+    if entrant.protocol == "plan":
+        episodes = [list(fixed_plan(problem, policy))]
+    else:
+        episodes = [list(play(problem, policy, episode)) for episode in draws]
+    return {
+        "actions": np.array([[step.action for step in steps] for steps in episodes], np.int8),
+        "seconds": [step.seconds for steps in episodes for step in steps],
+        "status": [step.status for steps in episodes for step in steps],
+    }
+
+
+def _collect(
+    problem: Problem, entrant: Entrant, parts: list[dict[str, Any]], draws: Array
+) -> Result:
+    if errors := [part["error"] for part in parts if "error" in part]:
+        return Result(entrant, error=errors[0])
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    actions = np.broadcast_to(joined["actions"], (len(draws), *joined["actions"].shape[1:]))
+    blocks = [slice(first, first + 64) for first in range(0, len(draws), 64)]
+    statistics = np.concatenate(
+        [_statistics(problem, replay(problem, draws[b], actions[b])) for b in blocks]
+    )
+    if entrant.name == BOUND:
+        statistics[:, 0] = joined["bound"]
+    names, counts = np.unique(joined["status"], return_counts=True)
+    statuses = {str(name): int(count) for name, count in zip(names, counts, strict=True) if name}
+    return Result(entrant, "", actions, statistics, joined.get("seconds", np.empty(0)), statuses)
+
+
+def replay(problem: Problem, draws: Array, actions: Array) -> Trace:
+    """Play given actions (episodes, hours, curtailable), all episodes at once."""
+    state, hours = initial_state(problem, draws[:, 0]), []
+    flows = np.empty((len(draws), len(problem.costs.loss)))
+    for hour in range(problem.hours):
+        out, requests = state.out, np.ascontiguousarray(actions[:, hour], np.int64)
+        state, outcome = transition(problem, state, requests, draws[:, hour + 1].copy(), flows)
+        over = problem.overloaded(flows)
+        hours.append((out, outcome.levels, over, outcome.totals, outcome.rejected))
+    return Trace(*(np.stack(part, axis=1) for part in zip(*hours, strict=True)))
+
+
+def _statistics(problem: Problem, trace: Trace) -> Array:
+    totals, ever_over = trace.totals.sum(1), trace.over.any(1)
+    n_transformers = len(problem.network.radial.transformers)
+    n_cables = (problem.grid.feeders.of_branch >= 0).sum() - n_transformers
+    return np.column_stack(
+        [
+            totals[:, REVENUE] - totals[:, PENALTY],
+            100 * totals[:, UNSERVED_KVA] / totals[:, DEMAND_KVA].clip(min=1e-12),
+            100 * ever_over[:, :n_transformers].sum(1) / max(n_transformers, 1),
+            100 * ever_over[:, n_transformers:].sum(1) / max(n_cables, 1),
+            totals[:, OVERLOAD],
+            trace.rejected.sum((1, 2)),
+        ]
+    )

@@ -1,0 +1,163 @@
+"""The report's charts. Each policy has a marker as well as a colour."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from experiments.evaluation import Result
+from experiments.study import Row
+from lsoc_env.arrays import Array
+from lsoc_env.problem import Problem
+from lsoc_env.render import COLOURS
+
+_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#777777")
+_MARKERS = "osD^vP*Xh<>"
+TIMELINE_ROWS = 60
+
+
+def _styles(labels: list[str]) -> dict[str, dict[str, Any]]:
+    return {
+        label: {"color": _PALETTE[at % len(_PALETTE)], "marker": _MARKERS[at % len(_MARKERS)]}
+        for at, label in enumerate(dict.fromkeys(labels))
+    }
+
+
+def _panels(count: int, height: float = 4.0) -> tuple[Figure, list[Any]]:
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure = Figure((max(6.4, 4.6 * columns), height * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#eeeeee")
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def _legend(figure: Figure) -> None:
+    found = {line.get_label(): line for axes in figure.axes for line in axes.get_lines()}
+    named = {str(label): line for label, line in found.items() if not str(label).startswith("_")}
+    figure.legend(list(named.values()), list(named), loc="outside right upper", frameon=False)
+
+
+def timeline(problem: Problem, levels: Array, title: str) -> Figure:
+    """A plan (hours, curtailable), from each notice to its release."""
+    loads = np.argsort(-levels.sum(0), kind="stable")[: min(TIMELINE_ROWS, levels.any(0).sum())]
+    figure, (axes,) = _panels(1, 1.6 + 0.16 * len(loads))
+    for row, load in enumerate(loads):
+        starts = np.flatnonzero(np.diff(levels[:, load], prepend=0))
+        for start, end in zip(starts, [*starts[1:], len(levels)], strict=True):
+            level, notice = levels[start, load], start - problem.contracts.notice_hours[load]
+            axes.barh(row, end - start, 0.8, start, color=COLOURS["curtailed"], alpha=level)
+            axes.plot(notice, row, "k", marker=">" if level else "x", markersize=4)
+    names = problem.grid.loads.name[problem.contracts.load[loads]]
+    axes.set_yticks(range(len(loads)), names, fontsize=7)
+    axes.set(xlim=(-0.3, len(levels)), ylim=(max(len(loads), 1) - 0.4, -0.6), title=title)
+    axes.set_xlabel("hour (▶ notice, × notice of release)")
+    used = np.unique(levels[levels > 0])
+    keys = [Patch(color=COLOURS["curtailed"], alpha=level, label=f"{level:.0%}") for level in used]
+    figure.legend(handles=keys, loc="outside right upper", frameon=False)
+    return figure
+
+
+def spread(results: list[Result]) -> Figure:
+    figure, (axes,) = _panels(1, 1.2 + 0.33 * len(results))
+    styles, rng = _styles([result.entrant.label for result in results]), np.random.default_rng(0)
+    for row, result in enumerate(results):
+        jitter = rng.uniform(-0.25, 0.25, len(result.f))
+        axes.plot(
+            result.f,
+            row + jitter,
+            linestyle="",
+            markersize=3,
+            alpha=0.6,
+            **styles[result.entrant.label],
+        )
+    names = [f"{result.entrant.label} ({result.entrant.protocol})" for result in results]
+    axes.set_yticks(range(len(results)), names)
+    axes.set(xlabel="raw F, a mark for each scenario", ylim=(len(results) - 0.4, -0.6))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    return figure
+
+
+def _series(points: list[Row]) -> dict[tuple[str, str], dict[str, dict[str, list[Row]]]]:
+    """Rows by (parameter, protocol), policy and case."""
+    found: dict[Any, Any] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    for row in points:
+        found[row["parameter"], row["protocol"]][row["policy"]][row["case"]].append(row)
+    return found
+
+
+def _axis(case: str, rows: list[Row]) -> str:
+    scales = {row["F_scale"] for row in rows if row["case"] == case}
+    return f"{case} F" + (
+        " (Base = 100)" if scales == {"base=100"} else " (raw)" if len(scales) == 1 else ""
+    )
+
+
+def tradeoff(points: list[Row]) -> Figure:
+    """A policy's points over the first sweep are joined, and labelled with the swept value."""
+    series = {
+        key: found for key, found in _series(points).items() if key[0] == points[0]["parameter"]
+    }
+    figure, panels = _panels(len(series))
+    styles = _styles([row["policy"] for row in points])
+    for axes, ((parameter, protocol), policies) in zip(panels, series.items(), strict=True):
+        for policy, cases in policies.items():
+            average, worst = ([row["F"] for row in cases[case]] for case in ("average", "worst"))
+            axes.plot(
+                average, worst, label=policy, markersize=7, fillstyle="none", **styles[policy]
+            )
+            if np.ptp(average) + np.ptp(worst) > 0:
+                for row, *place in zip(cases["worst"], average, worst, strict=True):
+                    axes.annotate(
+                        row["value"], place, (5, 3), textcoords="offset points", fontsize=8
+                    )
+        title = f"{protocol} protocol" + (f", by {parameter}" if parameter else "")
+        axes.set(title=title, xlabel=_axis("average", points), ylabel=_axis("worst", points))
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    _legend(figure)
+    return figure
+
+
+def sweeps(points: list[Row]) -> Figure | None:
+    if not points[0]["parameter"]:
+        return None
+    series = _series(points)
+    figure, panels = _panels(len(series), 3.2)
+    styles = _styles([row["policy"] for row in points])
+    for axes, ((parameter, protocol), policies) in zip(panels, series.items(), strict=True):
+        for policy, cases in policies.items():
+            values = [str(row["value"]) for row in cases["average"]]
+            axes.plot(
+                values, [row["F"] for row in cases["average"]], label=policy, **styles[policy]
+            )
+        axes.set(title=f"{protocol} protocol", xlabel=parameter, ylabel=_axis("average", points))
+    _legend(figure)
+    return figure
+
+
+def convergence(results: list[Result]) -> Figure | None:
+    changes = {r.entrant.label: r.calibration.change for r in results if r.calibration}
+    if not changes:
+        return None
+    figure, (axes,) = _panels(1, 3.2)
+    styles = _styles([result.entrant.label for result in results])
+    for label, change in changes.items():
+        axes.plot(
+            np.arange(len(change)) + 1,
+            change.clip(min=1e-6),
+            label=label,
+            markersize=3,
+            **styles[label],
+        )
+    axes.set(xlabel="iteration", ylabel="relative change of the table", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
+    _legend(figure)
+    return figure

@@ -1,0 +1,160 @@
+"""Putting the page together. All that it shows reaches it as JSON, and is set as text."""
+
+import base64
+import json
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from experiments.evaluation import Result, Trace, replay
+from experiments.study import Row
+from experiments.tables import Table, latex
+from lsoc_env import render
+from lsoc_env.arrays import Array
+from lsoc_env.failures import describe_path
+from lsoc_env.grid.assemble import feeder_centres
+from lsoc_env.grid.model import SUPPLY
+from lsoc_env.problem import Problem
+from lsoc_env.settlement import PENALTY, REVENUE
+
+SCENARIOS_SHOWN = 50  # and each policy's worst
+
+
+class Content(NamedTuple):
+    title: str
+    notes: list[str]
+    tables: list[Table]
+    problem: Problem
+    draws: Array
+    probability: Array | None  # None for equally likely episodes
+    results: list[Result]
+    points: list[Row]  # F by policy, protocol, case and swept value
+
+
+def write_report(folder: Path, content: Content) -> None:
+    problem, results = content.problem, content.results
+    worst = [int(result.f.argmin()) for result in results]
+    shown = np.unique([*range(min(SCENARIOS_SHOWN, len(content.draws))), *worst])
+    opening = int(np.searchsorted(shown, worst[0]))
+    runs, first = [], None
+    for result in results:
+        trace = replay(problem, content.draws[shown], result.actions[shown])
+        first = first or trace
+        runs.append(_run(problem, result, trace))
+    assert first is not None
+    hour = int(first.totals[opening, :, PENALTY].argmax())
+    data = {
+        "title": content.title,
+        "notes": content.notes,
+        "tables": [table._asdict() for table in content.tables],
+        "figures": _figures(folder / "figures", content, first, opening, hour),
+        "colours": render.COLOURS,
+        "grid": _grid(problem),
+        "hours": problem.hours,
+        "scenarios": [
+            {
+                "number": int(number) + 1,
+                "failures": describe_path(problem.grid, path),
+                "probability": None if content.probability is None else content.probability[number],
+            }
+            for number, path in zip(shown, first.out, strict=True)
+        ],
+        "opening": {"scenario": opening, "hour": hour},
+        "runs": runs,
+    }
+    here = Path(__file__).parent
+    page = (here / "page.html").read_text("utf-8")
+    page = page.replace("/* script */", (here / "page.js").read_text("utf-8"))
+    # With no "<" in the JSON, no name can close the element that holds it.
+    page = page.replace(
+        "/* data */", json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
+    )
+    (folder / "report.html").write_text(page, "utf-8")
+    (folder / "tables.tex").write_text(latex(content.tables), "utf-8")
+
+
+def _packed(array: Array) -> str:
+    return base64.b64encode(zlib.compress(array.astype(np.uint8).tobytes())).decode()
+
+
+def _run(problem: Problem, result: Result, trace: Trace) -> dict[str, Any]:
+    return {
+        "name": f"{result.entrant.label} ({result.entrant.protocol})",
+        "out": _packed(trace.out),
+        "levels": _packed(np.ceil(100 * trace.levels - 1e-9)),
+        "over": _packed(np.packbits(trace.over, axis=-1)),
+        "reward": (trace.totals[..., REVENUE] - trace.totals[..., PENALTY])
+        .round()
+        .astype(int)
+        .tolist(),
+    }
+
+
+def _grid(problem: Problem) -> dict[str, Any]:
+    """Places are scaled into a unit square, from the top left."""
+    grid, contracts = problem.grid, problem.contracts
+    drawn = grid.feeders.kind != SUPPLY
+    used = grid.buses.xy[
+        np.r_[grid.branches.start[drawn], grid.branches.end[drawn], grid.loads.bus]
+    ]
+    middle, size = (used.min(0) + used.max(0)) / 2, max(np.ptp(used, axis=0).max(), 1e-12)
+
+    def placed(xy: Array) -> Any:
+        return (0.5 + (xy - middle) / size * [1, -1]).round(4).tolist()
+
+    return {
+        "xy": placed(grid.buses.xy),
+        "branches": np.c_[
+            grid.branches.start, grid.branches.end, grid.feeders.kind, grid.feeders.of_branch
+        ].tolist(),
+        "components": problem.network.radial.branch.tolist(),
+        "transformers": grid.branches.name[problem.network.radial.transformers].tolist(),
+        "feeders": grid.feeders.name.tolist(),
+        "landmarks": grid.feeders.landmarks.tolist(),
+        "centres": placed(feeder_centres(grid)),
+        "loadBus": grid.loads.bus.tolist(),
+        "loadName": grid.loads.name.tolist(),
+        "curtailable": contracts.load.tolist(),
+        "notice": contracts.notice_hours.tolist(),
+    }
+
+
+def _figures(
+    folder: Path, content: Content, trace: Trace, scenario: int, hour: int
+) -> list[dict[str, str]]:
+    """Save the figures, and return those that the page does not draw itself."""
+    import matplotlib
+
+    from experiments.report import figures
+
+    folder.mkdir()
+    problem, entrant, embedded = content.problem, content.results[0].entrant, []
+    title = (
+        f"{entrant.label} ({entrant.protocol}), {describe_path(problem.grid, trace.out[scenario])}"
+    )
+    now = trace.out[scenario, hour], trace.levels[scenario, hour], trace.over[scenario, hour]
+    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # names in scripts that the font lacks
+        drawn = [
+            ("map", "", render.map_figure(problem, *now, f"{title}, hour {hour}")),
+            ("timeline", "", figures.timeline(problem, trace.levels[scenario], title)),
+            ("spread", "F over the scenarios", figures.spread(content.results)),
+            ("tradeoff", "Average against worst F", figures.tradeoff(content.points)),
+            ("sweep", "F over each sweep", figures.sweeps(content.points)),
+            (
+                "convergence",
+                "Convergence of the calibrations",
+                figures.convergence(content.results),
+            ),
+        ]
+        for name, heading, figure in drawn:
+            if figure is not None:
+                figure.savefig(folder / f"{name}.png", dpi=140)
+                figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+                if heading:
+                    png = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+                    embedded.append({"title": heading, "png": png})
+    return embedded

@@ -1,0 +1,88 @@
+"""The files that a run leaves. docs/commands.md describes them."""
+
+import importlib.metadata
+import json
+import platform
+from pathlib import Path
+from typing import Any
+
+from experiments.config import Study
+from experiments.evaluation import STATISTICS, Result
+from experiments.study import Row, Run
+from lsoc_env.failures import describe_path
+from lsoc_env.storage import write_csv, write_json
+from lsoc_env.transition import failure_paths
+
+FORMAT_VERSION = 1
+_PACKAGES = ("lsoc-env", "gymnasium", "numba", "numpy", "ortools", "power-grid-model", "scipy")
+
+
+def system() -> dict[str, str]:
+    """What made a result."""
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return {"python": platform.python_version(), "platform": platform.platform(), **versions}
+
+
+def write_rows(path: Path, rows: list[Row]) -> None:
+    header = [*(rows[0] if rows else ()), "format_version"]
+    write_csv(path, header, ([*row.values(), FORMAT_VERSION] for row in rows))
+
+
+def solver_record(result: Result) -> dict[str, Any]:
+    record = result.entrant._asdict() | {"solver_statuses": result.statuses}
+    if len(result.seconds):
+        record |= {"decisions": len(result.seconds), "deciding_seconds": result.seconds.sum()}
+    if result.calibration:
+        record["calibration_change"] = result.calibration.change.tolist()
+    return record
+
+
+def write_run(folder: Path, study: Study, runs: list[Run]) -> None:
+    tables: dict[str, list[Row]] = {"summary": [], "scenarios": [], "differences": []}
+    for run in runs:
+        swept = {"parameter": run.parameter, "value": run.value} if study.sweep else {}
+        found = [run.summary, _scenario_rows(run), run.differences]
+        for rows, new in zip(tables.values(), found, strict=True):
+            rows += [row | swept for row in new]
+    for name, rows in tables.items():
+        write_rows(folder / f"{name}.csv", rows)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "config": json.loads(study.model_dump_json()),
+        "seeds": {"seed": study.seed, "grid_seed": study.task.grid_seed},
+        "versions": system(),
+        "runs": [
+            {
+                "parameter": run.parameter,
+                "value": json.loads(json.dumps(run.value, default=str)),
+                "problem": run.problem.key,
+                "notes": [*run.problem.notes, *run.notes],
+                "scenarios": len(run.probability),
+                "probability_covered": run.probability.sum(),
+                "seconds": run.seconds,
+                "policies": list(map(solver_record, run.results)),
+                "failed": run.failed,
+            }
+            for run in runs
+        ],
+    }
+    write_json(folder / "run.json", record)
+
+
+def _scenario_rows(run: Run) -> list[Row]:
+    failures = [
+        describe_path(run.problem.grid, path) for path in failure_paths(run.problem, run.draws)
+    ]
+    return [
+        {
+            "experiment": run.study.name,
+            "protocol": result.entrant.protocol,
+            "policy": result.entrant.label,
+            "scenario": number + 1,
+            "probability": float(run.probability[number]),
+            "failures": failures[number],
+            **dict(zip(("F_raw", *STATISTICS[1:]), values, strict=True)),
+        }
+        for result in run.results
+        for number, values in enumerate(result.statistics.tolist())
+    ]

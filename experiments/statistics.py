@@ -1,0 +1,32 @@
+"""Summaries of F over episodes."""
+
+import math
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+
+RESAMPLES = 2000
+
+
+def gap_closed(f: float, idle: float, bound: float | None) -> float:
+    """0 for doing nothing and 1 for the bound; NaN with no bound, or nothing to gain."""
+    if bound is None or bound - idle <= 1e-6 * max(abs(bound), 1):
+        return math.nan
+    return (f - idle) / (bound - idle)
+
+
+def cvar(f: Array, tail: float = 0.1) -> float:
+    """The mean of the worst `tail` of equally likely outcomes."""
+    weights = np.diff((np.arange(len(f) + 1) / len(f)).clip(max=tail))
+    return float(weights @ np.sort(f) / tail)
+
+
+def paired_interval(f: Array, other: Array) -> tuple[float, float, float]:
+    """The mean of `f − other` over common episodes, and its 95% percentile bootstrap interval."""
+    difference, rng = f - other, np.random.default_rng(0)
+    if len(difference) < 2:
+        return float(difference.mean()), math.nan, math.nan
+    means = rng.choice(difference, (RESAMPLES, len(difference))).mean(1)
+    low, high = np.quantile(means, [0.025, 0.975])
+    return float(difference.mean()), float(low), float(high)

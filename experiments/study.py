@@ -1,0 +1,147 @@
+"""Running a study: from its settings to the rows of its tables."""
+
+import csv
+import time
+from dataclasses import dataclass, field
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments import scenarios
+from experiments.config import Study
+from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
+from experiments.statistics import gap_closed, paired_interval
+from lsoc_env.arrays import Array
+from lsoc_env.problem import Problem
+from policies.bound import why_no_bound
+
+Row = dict[str, Any]
+TABLE_COLUMNS = STATISTICS[:4]
+
+
+@dataclass
+class Run:
+    """The results of a study, or of one value of its sweep, on the scenarios."""
+
+    study: Study
+    problem: Problem
+    draws: Array
+    probability: Array
+    results: list[Result]
+    summary: list[Row] = field(default_factory=list)
+    differences: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)  # the errors of policies, by label
+    parameter: str = ""
+    value: Any = ""
+    seconds: float = 0.0
+
+    def coverage(self) -> str:
+        if not self.problem.only_failures_vary:
+            return f"{len(self.draws)} sampled scenarios"
+        return f"{len(self.draws)} scenarios cover a probability of {self.probability.sum():.1%}"
+
+
+def run_study(study: Study, problem: Problem, title: str) -> Run:
+    began = time.perf_counter()
+    likely = scenarios.most_probable(problem, study.scenarios, study.seed)
+    draws = likely.draws
+    if study.episodes:
+        draws = np.concatenate([draws, scenarios.sampled(problem, study.episodes, study.seed)])
+    futures, index = scenarios.distinct(problem, draws)
+    tabled, sampled = index[: len(likely.draws)], index[len(likely.draws) :]
+
+    # Base sets the scale of F and `none` the start of the gap, so both always run.
+    shown = [
+        study.entrant(label, protocol) for protocol in study.protocols for label in study.policies
+    ]
+    notes = []
+    if study.bound and "closed-loop" in study.protocols:
+        if reason := why_no_bound(problem):
+            notes.append(f"there is no bound: {reason}")
+        else:
+            shown.append(Entrant(BOUND, BOUND, {"solver": study.solver}))
+    yardsticks = [Entrant(name, name, {}, "plan") for name in ("base", "none")]
+    *results, base, idle = evaluate(title, problem, shown + yardsticks, futures, cached=True)
+    failed = {result.entrant.label: result.error for result in results if result.error}
+    results = [result for result in results if not result.error]
+
+    run = Run(
+        study, problem, *likely, [r.take(tabled) for r in results], notes=notes, failed=failed
+    )
+    for case in ("worst", "average"):
+        run.summary += _table(run, case, base.take(tabled), idle.take(tabled))
+    run.summary.sort(key=lambda row: study.protocols.index(row["protocol"]))
+    if study.episodes:
+        run.differences = _differences(study, results, sampled, base.f[sampled].mean())
+    run.seconds = time.perf_counter() - began
+    return run
+
+
+def _table(run: Run, case: str, base: Result, idle: Result) -> list[Row]:
+    def reduce(result: Result) -> Array:
+        if case == "average":
+            return np.asarray(run.probability @ result.statistics / run.probability.sum())
+        return np.r_[result.f.min(), result.statistics[:, 1:].max(0)]  # each statistic's own worst
+
+    scale, start = reduce(base)[0], reduce(idle)[0]
+    bound = next((reduce(r)[0] for r in run.results if r.entrant.name == BOUND), None)
+    if scale <= 0:
+        run.notes.append(f"Base's {case} F is not positive, so those tables show raw F")
+    paper = paper_rows()
+    rows = []
+    for result in run.results:
+        entrant, values = result.entrant, reduce(result).tolist()
+        published = (
+            paper.get((run.study.paper, case, entrant.label), {})
+            if entrant.protocol == "plan"
+            else {}
+        )
+        rows.append(
+            {
+                "experiment": run.study.name,
+                "protocol": entrant.protocol,
+                "case": case,
+                "policy": entrant.label,
+                **dict(zip(TABLE_COLUMNS, values, strict=False)),
+                "F": 100 * (values[0] / scale) if scale > 0 else values[0],
+                "gap_closed": gap_closed(values[0], start, bound),
+                "F_raw": values[0],
+                "F_scale": "base=100" if scale > 0 else "raw",
+                "in_paper": "yes" if entrant.label in ("base", "rh", "cfa", "vfa") else "no",
+                "paper_table": published.get("table", ""),
+                **{f"paper_{name}": float(published.get(name, "nan")) for name in TABLE_COLUMNS},
+            }
+        )
+    return rows
+
+
+def _differences(study: Study, results: list[Result], sampled: Array, base_f: float) -> list[Row]:
+    """Every pair of policies within a protocol, on the sampled episodes."""
+    scale = 100 / base_f if base_f > 0 else 1.0
+    rows = []
+    for one, other in combinations([r for r in results if r.entrant.name != BOUND], 2):
+        if one.entrant.protocol == other.entrant.protocol:
+            mean, low, high = paired_interval(scale * one.f[sampled], scale * other.f[sampled])
+            rows.append(
+                {
+                    "experiment": study.name,
+                    "protocol": one.entrant.protocol,
+                    "policy": one.entrant.label,
+                    "versus": other.entrant.label,
+                    "F_difference": mean,
+                    "low_95": low,
+                    "high_95": high,
+                    "F_scale": "base=100" if base_f > 0 else "raw",
+                    "episodes": len(sampled),
+                }
+            )
+    return rows
+
+
+def paper_rows() -> dict[tuple[str | None, str, str], Row]:
+    """Tables I to X of Simão et al., "A Robust Solution to the Load Curtailment Problem"."""
+    with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
+        return {(r["experiment"], r["case"], r["policy"]): r for r in csv.DictReader(file)}

@@ -1,0 +1,114 @@
+"""A run's tables as text cells, for the terminal, the report and LaTeX alike."""
+
+import math
+from itertools import groupby
+from typing import NamedTuple
+
+from experiments.study import TABLE_COLUMNS, Row, Run
+from experiments.terminal import number
+
+_HEADINGS = ("F", "% CURT", "% TRANSF", "% CABLE")
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    caption: str = ""
+
+
+def run_tables(run: Run) -> list[Table]:
+    tables = []
+    for protocol in run.study.protocols:
+        own = [row for row in run.summary if row["protocol"] == protocol]
+        tables += [_case_table(list(rows)) for _, rows in groupby(own, lambda row: row["case"])]
+        pairs = {
+            (r["policy"], r["versus"]): r for r in run.differences if r["protocol"] == protocol
+        }
+        labels = list(dict.fromkeys(label for pair in pairs for label in pair))
+        if neighbours := [pairs[pair] for pair in zip(labels, labels[1:], strict=False)]:
+            tables.append(_difference_table(neighbours))
+    return tables
+
+
+def _case_table(rows: list[Row]) -> Table:
+    first = rows[0]
+    published = next((row["paper_table"] for row in rows if row["paper_table"]), "")
+    title = f"{first['experiment']}, {first['protocol']} protocol, {first['case']} case"
+    header = ["policy"]
+    for heading in ("raw F" if first["F_scale"] == "raw" else "F", *_HEADINGS[1:]):
+        header += [heading, "paper"] if published else [heading]
+    has_gap = any(not math.isnan(row["gap_closed"]) for row in rows)
+    cells = []
+    for row in rows:
+        line = [row["policy"] + ("" if row["in_paper"] == "yes" else " *")]
+        for name in TABLE_COLUMNS:
+            line += [
+                number(row[prefix + name]) for prefix in (["", "paper_"] if published else [""])
+            ]
+        cells.append(line + [number(row["gap_closed"], 3)] * has_gap)
+    return Table(
+        title + (f" (the paper's Table {published})" if published else ""),
+        header + ["gap closed"] * has_gap,
+        cells,
+        "* not in the paper" if any(row["in_paper"] == "no" for row in rows) else "",
+    )
+
+
+def _difference_table(rows: list[Row]) -> Table:
+    first = rows[0]
+    return Table(
+        f"{first['experiment']}, {first['protocol']} protocol, paired differences on "
+        f"{first['episodes']} sampled episodes",
+        ["policies", "mean F", "95% from", "to"],
+        [
+            [f"{row['policy']} − {row['versus']}"]
+            + [number(row[name], 2, "+") for name in ("F_difference", "low_95", "high_95")]
+            for row in rows
+        ],
+    )
+
+
+def sweep_tables(runs: list[Run]) -> list[Table]:
+    """For each swept key and protocol, a row for each value."""
+    tables = []
+    for parameter, group in groupby(runs, lambda run: run.parameter):
+        variants = list(group)
+        for protocol in variants[0].study.protocols:
+            found = [
+                {(r["policy"], r["case"]): r for r in run.summary if r["protocol"] == protocol}
+                for run in variants
+            ]
+            labels = list(dict.fromkeys(label for rows in found for label, _ in rows))
+            cells = [
+                [str(run.value), *(_both_cases(rows, label) for label in labels)]
+                for run, rows in zip(variants, found, strict=True)
+            ]
+            title = f"{variants[0].study.name}, {protocol} protocol, average F / worst F"
+            tables.append(Table(title, [parameter, *labels], cells))
+    return tables
+
+
+def _both_cases(rows: dict[tuple[str, str], Row], label: str) -> str:
+    found = [rows[label, case] for case in ("average", "worst") if (label, case) in rows]
+    return " / ".join(number(r["F"]) + (" raw" if r["F_scale"] == "raw" else "") for r in found)
+
+
+def latex(tables: list[Table]) -> str:
+    """Table environments for the booktabs package."""
+    special = {char: "\\" + char for char in "&%$#_{}"}
+    special |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    special |= {"−": "$-$", "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}"}
+    escape = str.maketrans(special)
+
+    def line(cells: list[str]) -> str:
+        return " & ".join(cell.translate(escape) for cell in cells) + r" \\"
+
+    lines = []
+    for table in tables:
+        caption = "; ".join(filter(None, [table.title, table.caption])).translate(escape)
+        lines += [r"\begin{table}", r"\centering", rf"\caption{{{caption}}}"]
+        lines += [rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}", r"\toprule"]
+        lines += [line(table.header), r"\midrule", *map(line, table.rows), r"\bottomrule"]
+        lines += [r"\end{tabular}", r"\end{table}", ""]
+    return "\n".join(lines)

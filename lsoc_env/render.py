@@ -1,0 +1,105 @@
+"""Pictures and text of a state, and the map that reports draw too."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.errors import listing
+from lsoc_env.grid.assemble import feeder_centres
+from lsoc_env.grid.model import CABLE, SECONDARY
+from lsoc_env.problem import Problem
+from lsoc_env.transition import State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Shapes differ as well.
+COLOURS = {
+    "mesh": "#e6e6e6",
+    "feeder": "#a8a8a8",
+    "out": "#000000",
+    "over": "#d55e00",
+    "curtailed": "#0072b2",
+    "A": "#56b4e9",
+    "B": "#cc79a7",
+    "C": "#009e73",
+}
+
+
+def _now(problem: Problem, state: State) -> tuple[Array, Array]:
+    """The levels notified for this hour, and which components they leave overloaded."""
+    levels = problem.contracts.fractions(state.notified[:, 0])
+    flows, hour = np.empty((1, len(problem.costs.loss))), state.hour.clip(max=problem.hours - 1)
+    cut = levels * problem.contracts.compliance
+    problem.settlement.totals(state.day, hour, state.error, state.outages(), cut, flows)
+    return levels[0], problem.overloaded(flows[0])
+
+
+def text(problem: Problem, state: State) -> str:
+    levels, over = _now(problem, state)
+    grid, n_transformers = problem.grid, len(problem.network.radial.transformers)
+    names = grid.loads.name[problem.contracts.load]
+    curtailed = [f"{name} {level:.0%}" for name, level in zip(names, levels, strict=True) if level]
+    return (
+        f"hour {state.hour[0]} of {problem.hours}\n"
+        f"feeders out: {listing(grid.feeders.name[state.out[0]]) or 'none'}\n"
+        f"overloaded: {over[:n_transformers].sum()} transformers, "
+        f"{over[n_transformers:].sum()} cable sections\n"
+        f"curtailed: {listing(curtailed) or 'none'}\n"
+    )
+
+
+def frame(problem: Problem, state: State) -> Array:
+    """An RGB picture (640, 640, 3)."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    title = f"hour {state.hour[0]} of {problem.hours}"
+    canvas = FigureCanvasAgg(map_figure(problem, state.out[0], *_now(problem, state), title))
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def map_figure(problem: Problem, out: Array, levels: Array, over: Array, title: str) -> "Figure":
+    """The city with the feeders `out`, the `levels` in force and the components `over`."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+
+    grid, xy = problem.grid, problem.grid.buses.xy
+    figure = Figure((6.4, 6.4), dpi=100)
+    axes = figure.add_axes((0.02, 0.09, 0.96, 0.85), aspect="equal", adjustable="datalim")
+    axes.set_axis_off()
+    axes.set_title(title, fontsize=11, parse_math=False)
+
+    def lines(mask: Array, colour: str, width: float, **style: Any) -> None:
+        ends: Any = np.stack([xy[grid.branches.start[mask]], xy[grid.branches.end[mask]]], axis=1)
+        axes.add_collection(LineCollection(ends, colors=COLOURS[colour], linewidths=width, **style))
+
+    cable, feeder = grid.feeders.kind == CABLE, grid.feeders.of_branch
+    overloaded = np.isin(np.arange(len(cable)), problem.network.radial.branch[over])
+    lines(grid.feeders.kind == SECONDARY, "mesh", 0.5)
+    lines(cable, "feeder", 0.7, label="feeder")
+    for mark, index in zip("ABC", grid.feeders.landmarks, strict=True):
+        lines(cable & (feeder == index), mark, 3.0)
+        box = {
+            "boxstyle": "circle",
+            "facecolor": "white",
+            "edgecolor": COLOURS[mark],
+            "linewidth": 2,
+        }
+        axes.annotate(
+            mark, feeder_centres(grid)[index], ha="center", va="center", bbox=box, zorder=9
+        )
+    lines(cable & out[feeder], "out", 1.3, label="feeder out")
+    lines(cable & overloaded, "over", 2.2, label="overloaded cable")
+
+    size = np.clip(12_000 / len(grid.loads.bus), 18, 60)
+    at_load, at_transformer = xy[grid.loads.bus], xy[grid.branches.end[overloaded & ~cable]]
+    axes.scatter(*at_load.T, s=size / 7, c="#666666", linewidths=0, label="load", zorder=3)
+    style = {"marker": "^", "linewidths": 0, "label": "overloaded transformer", "zorder": 4}
+    axes.scatter(*at_transformer.T, s=1.3 * size, c=COLOURS["over"], **style)
+    style = {"facecolors": "none", "linewidths": 1.6, "label": "curtailed load", "zorder": 5}
+    cut = at_load[problem.contracts.load][levels > 0]
+    axes.scatter(*cut.T, s=4 * size * levels[levels > 0], edgecolors=COLOURS["curtailed"], **style)
+    figure.legend(loc="lower center", ncols=3, frameon=False, fontsize=9)
+    return figure

@@ -1,0 +1,60 @@
+"""Wrappers that suit the env to common RL algorithms."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.wrappers import FlattenObservation, TransformAction, TransformReward
+
+from lsoc_env.arrays import Array
+from lsoc_env.problem import Problem
+
+__all__ = ["ContinuousActions", "FlatObservation", "ScaleReward"]
+
+Env = gymnasium.Env[Any, Any]
+
+
+def hourly_revenue(problem: Problem) -> float:
+    """The mean net revenue of an hour in which all demand is served, before losses."""
+    return max(abs(float((problem.demand.forecast_kva @ problem.margin).mean())), 1e-9)
+
+
+def level_indices(problem: Problem, action: Array) -> Array:
+    """The nearest levels to an action from −1 (none) to 1 (each load's highest)."""
+    share = (np.clip(action, -1, 1) + 1) / 2
+    return problem.contracts.nearest(share * problem.contracts.levels[:, -1])
+
+
+class ScaleReward(TransformReward[Any, Any]):
+    """Rewards in units of a mean hour's revenue, so near 1. `info` stays unscaled."""
+
+    def __init__(self, env: Env) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(self)
+        self._unit = hourly_revenue(env.get_wrapper_attr("problem"))
+        super().__init__(env, self._scaled)
+
+    def _scaled(self, reward: Any) -> float:
+        return float(reward) / self._unit
+
+
+class ContinuousActions(TransformAction[Any, Any, Any]):
+    """A `Box` action for SAC and the like: from −1, no curtailment, to 1, a load's highest level."""
+
+    def __init__(self, env: Env) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(self)
+        self._problem: Problem = env.get_wrapper_attr("problem")
+        super().__init__(env, self._indices, gymnasium.spaces.Box(-1, 1, env.action_space.shape))
+
+    def _indices(self, action: Array) -> Array:
+        return level_indices(self._problem, action)
+
+
+class FlatObservation(FlattenObservation[Any, Any]):
+    """One `Box`, with the keys in alphabetical order."""
+
+    def __init__(self, env: Env) -> None:
+        super().__init__(env)
+        self.func = self._flat  # Gymnasium's is a lambda, which does not pickle
+
+    def _flat(self, observation: Any) -> Any:
+        return gymnasium.spaces.flatten(self.env.observation_space, observation)

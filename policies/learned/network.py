@@ -1,0 +1,124 @@
+"""One small network that serves every load, on any grid and with any contracts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
+from torch import Tensor, nn
+
+from lsoc_env.arrays import Array
+from lsoc_env.observation import Observation
+from lsoc_env.problem import Problem
+
+WIDTH = 32
+N_FEATURES = 17
+_BARRED = -1e8
+
+
+class LoadNetwork(nn.Module):
+    """Scores a load's levels from its own features and a few of the whole city's."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        contracts, self._hours = problem.contracts, problem.hours
+        self._levels = torch.tensor(contracts.levels, dtype=torch.float32)
+        self._exists = torch.tensor(contracts.exists)
+        terms = [contracts.notice_hours, contracts.dwell_hours[:, 0], contracts.dwell_hours[:, -1]]
+        own = np.array(
+            [*(hours / 6 for hours in terms), contracts.compliance, contracts.levels[:, -1]]
+        )
+        self._terms = torch.tensor(own, dtype=torch.float32)
+        self.body = nn.Sequential(
+            nn.Linear(N_FEATURES, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
+        )
+        self.actor = nn.Linear(WIDTH, 3)
+        self.critic = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.ReLU(), nn.Linear(WIDTH, 1))
+        for parameter in self.actor.parameters():  # start with all levels equally likely
+            parameter.data *= 0.01
+
+    def forward(self, seen: Mapping[str, Tensor], masked: bool) -> tuple[Tensor, Tensor]:
+        """Logits (batch, loads, levels), and the state's value (batch, 1)."""
+        demand = seen["demand"]
+        notified = seen["notified"].reshape(len(demand), -1, demand.shape[1])
+        last, locked = notified[:, -1], seen["locked"]
+        left = (self._hours - seen["hour"]) / 6
+        features = [
+            demand - 1,
+            *(2 * torch.log1p(seen[key]) - 1 for key in ("relief", "relief_deep", "relief_ahead")),
+            2 * last,
+            notified.mean(1),
+            locked / 3,
+            10 * seen.get("demand_error", torch.zeros(1)),
+            (left - self._terms[0]).clamp(0, 1),
+            left / 3,
+            seen["feeders_out"].sum(1, keepdim=True).clamp(max=8) / 4,
+            last.mean(1, keepdim=True),
+            *self._terms,
+        ]
+        hidden = self.body(torch.stack(torch.broadcast_tensors(*features), dim=-1))
+        # A parabola over the levels and a liking for the present one fit any ladder of levels.
+        slope, bend, stay = (4 * self.actor(hidden)).unsqueeze(-1).unbind(-2)
+        is_last = (self._levels - last[..., None]).abs() < 1e-6
+        logits = slope * self._levels + bend * self._levels * (1 - self._levels) + stay * is_last
+        allowed = self._exists & (is_last | (locked[..., None] == 0)) if masked else self._exists
+        return logits.masked_fill(~allowed, _BARRED), self.critic(hidden.mean(1))
+
+
+def as_tensors(observations: Mapping[str, Array]) -> dict[str, Tensor]:
+    return {key: torch.as_tensor(values) for key, values in observations.items()}
+
+
+class LearnedPolicy:
+    """A trained network as a Policy: each load's likeliest level among those it may take."""
+
+    def __init__(self, network: LoadNetwork) -> None:
+        self._network = network
+
+    def reset(self) -> None:
+        pass
+
+    def act(self, observation: Observation) -> Array:
+        return np.asarray(self.act_all({k: v[None] for k, v in observation.items()})[0])
+
+    def act_all(self, observations: Observation) -> Array:
+        with torch.no_grad():
+            return np.asarray(self._network(as_tensors(observations), True)[0].argmax(-1).numpy())
+
+
+class SharedLoadPolicy(MaskableMultiInputActorCriticPolicy):
+    """The network as the policy of PPO or MaskablePPO.
+
+    It treats all loads as one categorical tensor, where SB3 would loop over them. The masks that
+    MaskablePPO passes follow from the observation, so only their presence is read.
+    """
+
+    def __init__(self, *args: Any, problem: Problem, use_sde: bool = False, **kwargs: Any) -> None:
+        self._problem = problem
+        super().__init__(*args, **kwargs)
+
+    def _build(self, lr_schedule: Any) -> None:
+        self.network = LoadNetwork(self._problem)
+        self.optimizer = torch.optim.Adam(self.network.parameters(), lr_schedule(1), eps=1e-5)
+
+    def _choices(self, obs: Any, action_masks: Any) -> tuple[Any, Tensor]:
+        logits, value = self.network(obs, action_masks is not None)
+        return torch.distributions.Categorical(logits=logits, validate_args=False), value
+
+    def forward(self, obs: Any, deterministic: bool = False, action_masks: Any = None) -> Any:
+        choices, value = self._choices(obs, action_masks)
+        action = choices.mode if deterministic else choices.sample()
+        return action, value, choices.log_prob(action).sum(1)
+
+    def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> Any:
+        choices, value = self._choices(obs, action_masks)
+        return value, choices.log_prob(actions.long()).sum(1), choices.entropy().sum(1)
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return self._choices(obs, None)[1]
+
+    def _predict(
+        self, observation: Any, deterministic: bool = False, action_masks: Any = None
+    ) -> Any:
+        return self.forward(observation, deterministic, action_masks)[0]

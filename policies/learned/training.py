@@ -1,0 +1,154 @@
+"""Training PPO and MaskablePPO on the shared network, in legs that each end in a checkpoint."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import configure
+
+from lsoc_env.adapters.sb3 import SB3VecEnv
+from lsoc_env.arrays import Array
+from lsoc_env.errors import InputError
+from lsoc_env.presets import SEEDS
+from lsoc_env.problem import Problem
+from lsoc_env.transition import draw_episode
+from lsoc_env.vector import LoadCurtailmentVectorEnv
+from policies.learned.network import LearnedPolicy, LoadNetwork, SharedLoadPolicy, as_tensors
+from policies.learned.saved import restore, save
+from policies.options import Training
+from policies.policy import play
+from policies.registry import make
+
+ROLLOUTS_PER_LEG = 8
+VALIDATION_EPISODES = 128
+
+
+class Progress(NamedTuple):
+    steps: int
+    validation_f: float
+    best_f: float
+
+
+class _GainOverIdle(SB3VecEnv):
+    """Rewards less those of twin envs that meet the same draws and never curtail.
+
+    No action changes the twins, so the best policy is the same, with far less noise to learn in.
+    """
+
+    def __init__(self, problem: Problem, num_envs: int) -> None:
+        super().__init__("lsoc/Exp1-v0", num_envs, problem=problem)
+        self._twins = SB3VecEnv("lsoc/Exp1-v0", num_envs, problem=problem)
+        at_stake = (problem.demand.forecast_kva * problem.margin)[..., problem.contracts.load]
+        self._unit = max(abs(at_stake.sum(-1).mean()), 1e-9) * np.sqrt(problem.hours)
+
+    def seed(self, seed: int | None = None) -> Any:
+        self._twins.seed(seed)
+        return super().seed(seed)
+
+    def reset(self) -> Any:
+        self._twins.reset()
+        return super().reset()
+
+    def step_wait(self) -> Any:
+        observation, reward, done, infos = super().step_wait()
+        idle = self._twins.step(np.zeros_like(self._actions))[1]
+        return observation, (reward - idle) / self._unit, done, infos
+
+
+def train(problem: Problem, settings: Training, folder: Path, resume: bool) -> Iterator[Progress]:
+    """Write `model.zip`, the best on the validation seeds so far, and `checkpoint.zip`.
+
+    Each leg is seeded by its number, so a resumed run ends as an unbroken one does.
+    """
+    torch.set_num_threads(settings.threads)
+    envs = _GainOverIdle(problem, settings.envs)
+    model: Any = (MaskablePPO if settings.algorithm == "maskable-ppo" else PPO)(
+        SharedLoadPolicy,  # type: ignore[arg-type]
+        envs,
+        n_steps=problem.hours,
+        batch_size=max(2, settings.envs * problem.hours // 4),
+        n_epochs=3,
+        gamma=1.0,
+        gae_lambda=0.9,
+        policy_kwargs={"problem": problem},
+        seed=settings.seed,
+        device="cpu",
+    )
+    model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
+    network, optimizer = model.policy.network, model.policy.optimizer
+    about = {"problem": problem.key, "settings": settings.model_dump(exclude={"steps", "threads"})}
+    best = -np.inf
+
+    def checkpoint() -> Progress:
+        nonlocal best
+        score, steps = _validate(problem, network), model.num_timesteps
+        model.logger.record("validation/F", score)
+        model.logger.dump(steps)
+        if score > best:
+            best = score
+            save(folder / "model.zip", network, about | {"steps": steps, "validation_f": score})
+        save(
+            folder / "checkpoint.zip", network, about | {"steps": steps, "best_f": best}, optimizer
+        )
+        return Progress(steps, score, best)
+
+    if resume:
+        stored = restore(folder / "checkpoint.zip", network, optimizer)
+        if any(stored.get(key) != value for key, value in about.items()):
+            raise InputError(
+                f"{folder}: was trained on another task, or with {stored.get('settings')}"
+            )
+        model.num_timesteps, best = stored["steps"], stored["best_f"]
+        yield Progress(model.num_timesteps, _validate(problem, network), best)
+    elif settings.clone:
+        _clone(problem, network, settings)
+        yield checkpoint()
+    leg = ROLLOUTS_PER_LEG * settings.envs * problem.hours
+    while model.num_timesteps < settings.steps:
+        rng = np.random.default_rng([settings.seed, model.num_timesteps])
+        model.set_random_seed(int(rng.integers(len(SEEDS["train"]) - settings.envs)))
+        model._last_obs = None  # makes `learn` reset the envs, under the new seed
+        rate = settings.learning_rate / (1 + model.num_timesteps / 200_000)
+        model.lr_schedule = lambda _, rate=rate: rate
+        model.learn(min(leg, settings.steps - model.num_timesteps), reset_num_timesteps=False)
+        yield checkpoint()
+    model.logger.close()
+
+
+def _validate(problem: Problem, network: LoadNetwork) -> float:
+    envs, policy = (
+        LoadCurtailmentVectorEnv(VALIDATION_EPISODES, problem=problem),
+        LearnedPolicy(network),
+    )
+    observations, total = envs.reset(seed=SEEDS["validation"][0])[0], 0.0
+    for _ in range(problem.hours):
+        observations, rewards, *_ = envs.step(policy.act_all(observations))
+        total += rewards.mean()
+    return float(total)
+
+
+def _clone(problem: Problem, network: LoadNetwork, settings: Training) -> None:
+    """Fit the network to another policy's actions on training seeds."""
+    assert settings.clone is not None
+    teacher, rng = make(settings.clone, problem), np.random.default_rng(settings.seed)
+    steps = [
+        step
+        for seed in rng.integers(len(SEEDS["train"]), size=settings.clone_episodes)
+        for step in play(problem, teacher, draw_episode(problem, np.random.default_rng(seed)))
+    ]
+    rows = [problem.observer.single(step.state) for step in steps]
+    seen: dict[str, Array] = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    actions = torch.tensor(np.array([step.action for step in steps]))
+    optimizer = torch.optim.Adam(network.parameters(), 3e-3)
+    for _ in range(40 * settings.clone_episodes):
+        batch = rng.integers(len(steps), size=32)
+        logits, _ = network(as_tensors({key: values[batch] for key, values in seen.items()}), True)
+        # A request that the dwell rule would reject has nothing to teach.
+        taken = logits.log_softmax(-1).gather(-1, actions[batch, :, None])
+        optimizer.zero_grad()
+        (-taken[taken > -1e6].mean()).backward()
+        optimizer.step()

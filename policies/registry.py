@@ -1,0 +1,86 @@
+"""Making a policy from its name or its file."""
+
+import importlib.util
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from lsoc_env.errors import InputError, unknown
+from lsoc_env.problem import Problem
+from lsoc_env.settings import Settings
+from policies.calibration import calibrate
+from policies.options import Calibrated, Lookahead, Stochastic
+from policies.policy import Policy, PolicyError, base, no_curtailment
+from policies.rolling import RollingHorizon
+from policies.sla import StochasticLookahead
+
+OPTIONS: dict[str, type[Lookahead]] = {
+    "none": Lookahead,  # these two take the common options, and need none of them
+    "base": Lookahead,
+    "rh": Lookahead,
+    "cfa": Calibrated,
+    "vfa": Calibrated,
+    "sla": Stochastic,
+}
+
+
+def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Policy:
+    """Build a policy, calibrating it where needed.
+
+    Args:
+        name: `none`, `base`, `rh`, `cfa`, `vfa` or `sla`; the `.zip` that `lsoc train` saved; or
+            `file.py:factory`, where `factory(problem, **options)` returns a policy.
+        problem: As in `env.unwrapped.problem`.
+        options: `solver` (`scip`, `highs` or `cp-sat`), and the others in docs/policies.md.
+    """
+    name = os.fspath(name)
+    parsed = check(name, options)
+    if name in ("none", "base"):
+        return base(problem) if name == "base" else no_curtailment(problem)
+    if isinstance(parsed, Stochastic):
+        return StochasticLookahead(problem, parsed)
+    if isinstance(parsed, Calibrated):
+        return calibrate(name, problem, parsed).policy(problem, parsed)
+    if isinstance(parsed, Lookahead):
+        return RollingHorizon(problem, parsed)
+    if name.endswith(".zip"):
+        from policies.learned.saved import load_policy
+
+        return load_policy(Path(name), problem)
+    return _from_factory(name, problem, options)
+
+
+def with_common(name: str, **options: Any) -> dict[str, Any]:
+    """Those of the options meant for every policy that this one takes."""
+    takes = OPTIONS[name].model_fields if name in OPTIONS else ()
+    return {key: value for key, value in options.items() if key in takes}
+
+
+def check(name: str, options: dict[str, Any]) -> Settings | None:
+    """Refuse an unknown name or option, or an absent file, before any work is done."""
+    if name in OPTIONS:
+        return OPTIONS[name].parse(options, name)
+    if not name.endswith(".zip") and ".py:" not in name:
+        raise InputError(
+            f"{unknown('policy', name, OPTIONS)}, a saved model.zip, or file.py:factory"
+        )
+    path = Path(name if name.endswith(".zip") else name.rpartition(":")[0])
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    return Settings.parse(options, name) if name.endswith(".zip") else None
+
+
+def _from_factory(name: str, problem: Problem, options: dict[str, Any]) -> Any:
+    file, _, factory = name.rpartition(":")
+    path = Path(file).resolve()
+    if str(path.parent) not in sys.path:  # for the modules beside it; last, so it shadows nothing
+        sys.path.append(str(path.parent))
+    spec = importlib.util.spec_from_file_location(f"lsoc_agent_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+        return getattr(module, factory)(problem, **options)
+    except (Exception, SystemExit) as error:
+        raise PolicyError(f"on building: {type(error).__name__}: {error}") from error

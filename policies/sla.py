@@ -1,0 +1,101 @@
+"""SLA, a stochastic look-ahead. It is not in the paper."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lsoc_env.arrays import Array, digest
+from lsoc_env.observation import Observation
+from lsoc_env.problem import Problem
+from lsoc_env.transition import State, draw_episode, transition
+from policies.lookahead.build import Future, Viewer, build_model, expected_future
+from policies.lookahead.model import Choices, Model
+from policies.lookahead.solve import Effort, Solution, solve
+from policies.lookahead.solvers import GAP
+from policies.lookahead.views import full_view, primary_view
+from policies.options import Stochastic
+from policies.rolling import LookaheadPolicy, notices
+
+SAMPLING_STREAM = 21  # second word of the random seed; evaluation uses others
+LEAST_EFFECT = 0.003  # kW per kVA. Smaller effects of a curtailment are left out of the model.
+EFFORT = Effort(nodes=1, tolerance=GAP, size=2500)
+
+
+class StochasticLookahead(LookaheadPolicy):
+    """Plans on the full network, over futures sampled from the Problem's own models.
+
+    The notices due now are common to all futures. Later ones may differ between futures in which
+    different feeders fail.
+    """
+
+    options: Stochastic
+
+    def __init__(self, problem: Problem, options: Stochastic) -> None:
+        super().__init__(problem, options)
+        contracts = problem.contracts
+        sees_release = (contracts.notice_hours + contracts.dwell_hours.max(1)).max() + 1
+        self._horizon = options.horizon or int(sees_release)
+        full: Viewer = partial(full_view, least_effect=LEAST_EFFECT)
+        self._viewer = full if options.network == "full" else primary_view
+
+    def look_ahead(self, state: State) -> Solution:
+        hours = min(self._horizon, self.problem.hours - state.hour.item())
+        return solve(
+            self.model(state, hours, self.options.samples, True), self.options.solver, EFFORT
+        )
+
+    def plan(self, observation: Observation) -> Array:
+        """Actions (hours left, loads) to be played whatever happens, so common to all futures."""
+        state = self.problem.observer.state(observation)
+        hours = self.problem.hours - state.hour.item()
+        samples = self.options.samples and self.options.plan_samples
+        plan, self.status, _ = solve(
+            self.model(state, hours, samples, False), self.options.solver, EFFORT
+        )
+        return notices(self.problem.contracts, state, plan[:, 0])
+
+    def model(self, state: State, hours: int, samples: int, reacts: bool) -> Model:
+        problem = self.problem
+        futures = self._sample(state, hours, samples) or [expected_future(problem, state, hours)]
+        # A failure too late for any notice to answer it within the look-ahead opens no branch.
+        seen = max(1, reacts * (hours - problem.contracts.notice_hours.min()))
+        paths = np.array([future.out[:seen].ravel() for future in futures])
+        branch = np.unique(paths, axis=0, return_inverse=True)[1].ravel()
+        choices = Choices.of(problem.contracts, state, hours)
+        model = build_model(problem, self._viewer, choices, futures, branch)
+        risk = self.options.risk if len(futures) > 1 else 0.0
+        return replace(model, risk=risk, tail=self.options.tail)
+
+    def _sample(self, state: State, hours: int, samples: int) -> list[Future]:
+        """Play the model on from the state with no new notices, and merge equal futures."""
+        if not samples:
+            return []
+        problem, contracts, now = self.problem, self.problem.contracts, state.hour.item()
+        rng = np.random.default_rng([self.options.seed, SAMPLING_STREAM, now])
+        width = draw_episode(problem, rng).shape[1]
+        # A Latin hypercube: each draw covers its range evenly over the samples.
+        strata = rng.permuted(np.tile(np.arange(samples)[:, None], (hours, 1, width)), axis=1)
+        draws = (strata + rng.random(strata.shape)) / samples
+        batch, states = state.take([0] * samples), []
+        hold = batch.notified[:, -1].astype(np.int64)
+        for hour in range(hours):
+            states.append(batch)
+            batch = transition(problem, batch, hold, draws[hour])[0]
+        out = np.stack([batch.out for batch in states], axis=1)
+        error = np.stack([batch.error for batch in states], axis=1)
+        delivered = np.ones((samples, hours, len(contracts)))
+        if not contracts.all_comply:
+            delivered = contracts.delivered(draws[..., -len(contracts) :].swapaxes(0, 1))
+        keys = [digest(*parts) for parts in zip(out, error, delivered, strict=True)]
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        hour = now + np.arange(hours)
+        return [
+            Future(
+                out[at],
+                problem.demand.actual_kva(state.day[0], hour, error[at]),
+                delivered[at],
+                count / samples,
+            )
+            for at, count in sorted(zip(first, counts, strict=True))
+        ]

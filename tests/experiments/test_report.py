@@ -1,0 +1,87 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from lsoc_env import load_grid
+from tests.cases import rows_of
+
+TAG, FORMULA = "</script><img src=x onerror=alert(1)>$^", "=HYPERLINK(1)"
+# The browser has no business on the network either.
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+@pytest.fixture
+def browser():
+    found = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if not found and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found, args=QUIET)
+
+
+def test_the_report_works_offline_and_names_stay_text(lsoc, browser):
+    lsoc("grid", "export", "small", "grid")
+    loads = load_grid("small").loads
+    table = Path("grid/loads.csv")
+    for old, new in zip(loads.name[loads.curtailable], [TAG, FORMULA], strict=False):
+        table.write_text(table.read_text().replace(f"\n{old},", f"\n{new},"))
+    buses = Path("grid/buses.csv")  # without coordinates, the map needs a layout
+    buses.write_text(
+        "\n".join(",".join(line.split(",")[:2]) for line in buses.read_text().splitlines())
+    )
+    lsoc("run", "exp1", "--grid", "grid", "--quick", "--policies", "base,vfa,none", "--jobs", 1)
+    folder = Path("results/exp1").resolve()
+    for name in ("map", "timeline", "spread", "tradeoff", "convergence"):
+        assert (folder / "figures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (folder / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert r"F & paper & \% CURT" in (folder / "tables.tex").read_text()
+
+    page, faults, requests = browser.new_context(offline=True).new_page(), [], []
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("dialog", lambda dialog: faults.append(dialog.message))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((folder / "report.html").as_uri())
+    page.wait_for_selector("#status:has-text('Hour')")
+    pictures = []
+    for control, value in [
+        ("#hour", "0"),
+        ("#hour", "6"),
+        ("#scenario", "0"),
+        ("#scenario", "1"),
+        ("#policy", "2"),
+    ]:
+        (page.fill if control == "#hour" else page.select_option)(control, value)
+        pictures.append(page.eval_on_selector("#map", "canvas => canvas.toDataURL()"))
+    assert pictures[0] != pictures[1] and pictures[2] != pictures[3] != pictures[4]
+
+    page.select_option("#policy", "0")
+    scenario = rows_of(folder / "scenarios.csv")[1]
+    rewards = []
+    for hour in range(15):
+        page.fill("#hour", str(hour))
+        rewards.append(
+            float(page.text_content("#status").split("Reward: ")[1].replace(",", "")[:-1])
+        )
+    assert sum(rewards) == pytest.approx(float(scenario["F_raw"]), abs=8)
+    assert "Curtailed: 8 loads" in page.text_content("#status")
+    assert TAG in page.text_content("#timeline") and FORMULA in page.text_content("#timeline")
+    assert page.locator("img").count() == 3 and page.locator("th.paper").count() == 8
+    assert faults == [] and [url for url in requests if not url.startswith(("data:", "blob:"))] == [
+        page.url
+    ]
+
+    lsoc("grid", "export", "grid", "again")
+    lsoc("plan", "--grid", "again", "--policy", "base", "--replans", 0, "--hours", 4)
+    for path, column in [("again/loads.csv", "name"), ("plan.csv", "customer")]:
+        assert {TAG, "'" + FORMULA} <= {row[column] for row in rows_of(path)}

@@ -1,0 +1,33 @@
+"""A `-v0` id keeps its behaviour. If this fails, mend the code or give the change a new id."""
+
+import json
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+
+from lsoc_env.presets import PRESETS
+
+RECORDED = Path(__file__).with_name("recorded_v0.json")
+
+
+def trajectory(task):
+    """For two episodes, each step's reward, cost, and a weighted sum of each observed array."""
+    env, steps = gymnasium.make(f"lsoc/{task}-v0"), []
+    levels = env.action_space.nvec
+    for seed in (0, None):
+        env.reset(seed=seed)
+        for hour in range(env.unwrapped.problem.hours):
+            seen, reward, _, _, info = env.step(
+                (np.arange(len(levels)) + hour) * (hour + 1) // 3 % levels
+            )
+            sums = [float(seen[key] @ np.linspace(1, 2, len(seen[key]))) for key in sorted(seen)]
+            steps.append([reward, info["cost"], *sums])
+    return steps
+
+
+@pytest.mark.parametrize("task", PRESETS)
+def test_v0_plays_as_recorded(task):
+    recorded = np.array(json.loads(RECORDED.read_text())[task])
+    assert np.array(trajectory(task)) == pytest.approx(recorded, rel=1e-5, abs=1e-4)

@@ -1,0 +1,82 @@
+import errno
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+
+from lsoc_env.cache import Arena, Memo, on_disk
+from lsoc_env.errors import MissingExtraError, require
+from lsoc_env.storage import staged, unescape, write_csv
+from tests.cases import rows_of
+
+
+def test_a_failed_write_leaves_the_earlier_files(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(OSError, match="No space") as caught, staged(tmp_path) as scratch:
+        (scratch / "a").write_text("new")
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert caught.value.filename == str(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_text_stays_text_in_spreadsheets_and_comes_back(tmp_path):
+    texts = ["=1+1", "+x", "-x", "@x", "'=x", "it's", "'quoted'"]
+    write_csv(tmp_path / "t.csv", ["name", "kw"], [[text, -1.5] for text in texts])
+    rows = rows_of(tmp_path / "t.csv")
+    assert not any(row["name"][0] in "=+-@" for row in rows) and rows[0]["kw"] == "-1.5"
+    assert [unescape(row["name"]) for row in rows] == texts
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-30], lambda b: b[:400] + b"x" + b[401:]]
+)
+def test_a_damaged_cache_entry_is_rebuilt(damage, tmp_path, monkeypatch):
+    monkeypatch.setenv("LSOC_CACHE", str(tmp_path))
+
+    def fetch(value):
+        return on_disk("kind", ["key"], lambda: {"x": np.full(100, value)})["x"].tolist()
+
+    assert fetch(1) == fetch(2) == [1] * 100
+    (entry,) = (tmp_path / "kind").iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert fetch(3) == fetch(4) == [3] * 100
+
+
+def test_an_unwritable_cache_costs_only_time(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("LSOC_CACHE", str(tmp_path / "file"))
+    assert on_disk("kind", [], lambda: {"x": 5})["x"] == 5
+
+
+def test_processes_share_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("LSOC_CACHE", str(tmp_path))
+    keys = [[number // 2] for number in range(60)]
+
+    builds = [partial(dict, x=np.full(50_000, key[0])) for key in keys]
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        found = list(pool.map(on_disk, ["kind"] * 60, keys, builds))
+    assert [set(entry["x"]) for entry in found] == list(map(set, keys))
+    assert len(list((tmp_path / "kind").iterdir())) == 30
+
+
+def test_memory_caches_keep_to_their_bounds():
+    arena, rng = Arena(lambda key: np.full(key, key), 8 * 400, np.float64), np.random.default_rng(0)
+    for _ in range(300):
+        keys = rng.integers(1, 40, 5).tolist()
+        pool, starts = arena.find(keys)
+        assert len(pool) == 400
+        assert all(
+            (pool[start : start + key] == key).all()
+            for key, start in zip(keys, starts, strict=True)
+        )
+    memo, built = Memo(4, len), []
+    for key in ["aa", "bb", "aa", "cc", "aa", "bb"]:
+        memo.get(key, lambda key=key: built.append(key) or key)
+    assert built == ["aa", "bb", "cc", "bb"]
+
+
+def test_a_missing_extra_gives_its_install_command():
+    with pytest.raises(MissingExtraError, match=r'pip install "\.\[rl\]"'):
+        require("a_module_that_is_absent", "rl")

@@ -1,0 +1,73 @@
+import gymnasium
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO, SAC
+
+import policies
+from experiments import scenarios
+from lsoc_env import InputError, make_problem
+from lsoc_env.wrappers import ContinuousActions, FlatObservation
+from policies.policy import play
+
+SMALL = ["--env", "lsoc/Small-v0", "--envs", 16]
+
+
+def mean_f(name, problem):
+    policy = policies.make(name, problem)
+    steps = [
+        step for draws in scenarios.sampled(problem, 20, 0) for step in play(problem, policy, draws)
+    ]
+    assert not any(step.outcome.rejected.any() for step in steps)
+    return sum(step.outcome.reward[0] for step in steps) / 20
+
+
+def test_training_from_scratch_beats_both_fixed_policies(lsoc, tmp_path):
+    lsoc("train", "--env", "lsoc/Small-v0", "--steps", 45_000, "--envs", 64, "--out", "run")
+    problem = make_problem("Small")
+    assert mean_f("run/model.zip", problem) > max(mean_f("none", problem), mean_f("base", problem))
+    assert any((tmp_path / "run" / "tensorboard").iterdir())
+    assert np.isfinite(mean_f("run/model.zip", make_problem("Contracts", grid="small")))
+    lsoc("run", "exp1", "--grid", "small", "--policies", "run/model.zip", "--quick", "--jobs", 1)
+
+
+@pytest.mark.parametrize("algorithm", ["maskable-ppo", "ppo"])
+def test_a_resumed_run_ends_as_an_unbroken_one(algorithm, lsoc):
+    common = ["train", *SMALL, "--algorithm", algorithm]
+    lsoc(*common, "--steps", 3840, "--out", "whole")
+    lsoc(*common, "--steps", 1920, "--out", "broken")
+    assert "--resume" in lsoc(*common, "--out", "broken", code=2)
+    assert "was trained" in lsoc(*common, "--out", "broken", "--resume", "--seed", 1, code=2)
+    lsoc(*common, "--steps", 3840, "--out", "broken", "--resume")
+    with np.load("whole/checkpoint.zip") as whole, np.load("broken/checkpoint.zip") as broken:
+        assert all(np.array_equal(whole[name], broken[name]) for name in whole)
+
+
+def test_cloning_copies_the_teacher(lsoc):
+    lsoc("train", *SMALL, "--clone", "base", "--clone-episodes", 2, "--steps", 1, "--out", "run")
+    problem = make_problem("Small")
+    assert mean_f("run/model.zip", problem) == pytest.approx(mean_f("base", problem), rel=0.01)
+
+
+@pytest.mark.parametrize("kind", ["ppo", "maskable", "sac"])
+def test_sb3s_own_files_act_as_the_model_did(kind, tmp_path):
+    plain, env = (gymnasium.make("lsoc/Small-v0") for _ in range(2))
+    if kind == "sac":
+        env = FlatObservation(ContinuousActions(env))
+        model = SAC("MlpPolicy", env, buffer_size=10, seed=0)
+    else:
+        model = (PPO if kind == "ppo" else MaskablePPO)("MultiInputPolicy", env, seed=0)
+    model.save(tmp_path / "model.zip")
+    policy = policies.make(tmp_path / "model.zip", plain.unwrapped.problem)
+    theirs, ours = env.reset(seed=0)[0], plain.reset(seed=0)[0]
+    for _ in range(8):
+        masks = {"action_masks": env.unwrapped.action_masks()} if kind == "maskable" else {}
+        theirs, expected, *_ = env.step(model.predict(theirs, deterministic=True, **masks)[0])
+        ours, reward, *_ = plain.step(policy.act(ours))
+        assert reward == expected
+
+
+def test_a_damaged_model_is_named(tmp_path):
+    (tmp_path / "model.zip").write_bytes(b"not a zip")
+    with pytest.raises(InputError, match=r"model\.zip: is damaged"):
+        policies.make(tmp_path / "model.zip", make_problem("Small"))

@@ -1,0 +1,58 @@
+"""The examples in the README and the docs run, at small size, and their links hold."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from experiments.cli import main
+from experiments.commands.history import write_series
+from lsoc_env.demand.synthetic import synthetic_history
+from tests.cases import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALL = ["--grid", "small"]
+# Added to each command; a later flag overrides an earlier one.
+SHRINK = {
+    "run": ["--quick", "--jobs", "1"],
+    "evaluate": ["--episodes", "2", "--jobs", "1", *SMALL],
+    "train": ["--steps", "1", "--envs", "2", "--clone-episodes", "1", *SMALL],
+    "calibrate": ["--iterations", "1", "--jobs", "1"],
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_and_examples(page, lsoc, monkeypatch):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("minari").resolve()))
+    shutil.copytree(ROOT / "examples", "examples")
+    write_series(Path("load.csv"), synthetic_history())
+    for name, text in re.findall(
+        r"`([\w.-]+)`:\n\n```(?:toml|csv)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
+    ):
+        Path(name).write_text(text)
+
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        words = shlex.split(line.replace("python -m experiments.run", "lsoc run"), comments=True)
+        if words[:1] == ["python"] and words[1].startswith("examples/"):
+            monkeypatch.setattr(sys, "argv", [words[1], "100"])
+            runpy.run_path(words[1])
+        elif words[:1] == ["lsoc"] and (words[1] == "bench" or "--cluster" in words):
+            with monkeypatch.context() as patch:  # these have tests of their own: check the flags
+                patch.setattr(f"experiments.commands.{words[1]}.run", lambda args: 0)
+                assert main(words[1:]) == 0
+        elif words[:1] == ["lsoc"]:
+            smaller = SMALL if words[1] == "run" and "--grid" not in words else []
+            lsoc(*words[1:], *SHRINK.get(words[1], []), *smaller)
+    names = {}
+    for code in blocks(page, "python"):
+        exec(code, names)
