@@ -13,8 +13,8 @@ from experiments.parallel import run_all
 from lsoc_env.arrays import Array
 from lsoc_env.cache import on_disk, source_digest
 from lsoc_env.errors import InputError
+from lsoc_env.pricing import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
 from lsoc_env.problem import Problem
-from lsoc_env.settlement import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
 from lsoc_env.transition import initial_state, transition
 from policies.bound import hindsight
 from policies.calibration import ITERATIONS, Calibration, calibrate, solver_key
@@ -139,12 +139,12 @@ def _collect(
 def replay(problem: Problem, draws: Array, actions: Array) -> Trace:
     """Play given actions (episodes, hours, curtailable), all episodes at once."""
     state, hours = initial_state(problem, draws[:, 0]), []
-    flows = np.empty((len(draws), len(problem.costs.loss)))
     for hour in range(problem.hours):
-        out, requests = state.out, np.ascontiguousarray(actions[:, hour], np.int64)
-        state, outcome = transition(problem, state, requests, draws[:, hour + 1].copy(), flows)
-        over = problem.overloaded(flows)
-        hours.append((out, outcome.levels, over, outcome.totals, outcome.rejected))
+        requests = np.ascontiguousarray(actions[:, hour], np.int64)
+        following, outcome = transition(problem, state, requests, draws[:, hour + 1].copy())
+        over = problem.overloaded(problem.settlement.flows(state, outcome.cut))
+        hours.append((state.out, outcome.levels, over, outcome.totals, outcome.rejected))
+        state = following
     return Trace(*(np.stack(part, axis=1) for part in zip(*hours, strict=True)))
 
 

@@ -23,6 +23,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(fastmath={"contract", "reassoc"}, **options)(function))
 
 
+def writable(*arrays: Array) -> tuple[Array, ...]:
+    """Copies to hand to a kernel at every step: Numba is slower to accept read-only arrays."""
+    return tuple(array.copy() for array in arrays)
+
+
 class Record:
     """Base of frozen dataclasses whose arrays are read-only copies.
 

@@ -4,7 +4,7 @@ import functools
 import logging
 import os
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -55,9 +55,6 @@ class Memo(Generic[Value]):
         self._values: OrderedDict[Hashable, Value] = OrderedDict()
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Memo, (self._capacity, self._size)
-
     def get(self, key: Hashable, build: Callable[[], Value]) -> Value:
         with self._lock:
             if key in self._values:
@@ -73,43 +70,49 @@ class Memo(Generic[Value]):
         return value
 
 
-class Arena:
+class Arena(threading.local):
     """Flat records in one array, so that a kernel can read a different one for each env.
 
-    A full arena starts afresh in a new array, and readers of the old one stay safe. It passes
-    `capacity_bytes` only where the records of a single call need more.
+    The first records to come tend to be the most wanted, so those in the first two thirds stay.
+    The last third is a ring, in which a new record overwrites the oldest. The array grows only
+    where the records of a single call need more room. Each thread has its own.
     """
 
     def __init__(self, build: Callable[[Any], Array], capacity_bytes: int, dtype: type) -> None:
         self._build = build
-        self._capacity = capacity_bytes // np.dtype(dtype).itemsize
-        self._used = 0
-        self._store: tuple[Array, dict[Hashable, int]] = (np.empty(self._capacity, dtype), {})
-        self._lock = threading.Lock()
+        self._pool: Array = np.empty(capacity_bytes // np.dtype(dtype).itemsize, dtype)
+        self._lasting, self._next = 2 * len(self._pool) // 3, 0
+        self._starts: dict[Hashable, int] = {}
+        self._ring: deque[Hashable] = deque()
 
     def find(self, keys: Sequence[Hashable]) -> tuple[Array, Array]:
-        """The pool, and where each key's record starts in it."""
-        pool, starts = self._store
-        try:
-            return pool, np.array([starts[key] for key in keys])
-        except KeyError:
-            with self._lock:
-                self._add(keys)
-                return self.find(keys)
+        """The pool, and where each key's record starts in it until the next call."""
+        starts, rounds = self._starts, 0
+        while True:
+            try:
+                return self._pool, np.array([starts[key] for key in keys])
+            except KeyError:
+                rounds += 1
+            if rounds % 4 == 0:  # the wanted records keep overwriting each other
+                self._pool = np.resize(self._pool, 2 * len(self._pool))
+            for key in keys:
+                if key not in starts:
+                    self._add(key, self._build(key))
 
-    def _add(self, keys: Sequence[Hashable]) -> None:
-        pool, starts = self._store
-        records = {key: self._build(key) for key in set(keys) if key not in starts}
-        if self._used + sum(map(len, records.values())) > len(pool):
-            wanted = set(keys)
-            ends = [*list(starts.values())[1:], self._used]
-            for (key, start), end in zip(starts.items(), ends, strict=False):
-                if key in wanted:
-                    records[key] = pool[start:end]
-            size = max(self._capacity, 2 * sum(map(len, records.values())))
-            pool, starts, self._used = np.empty(size, pool.dtype), {}, 0
-        for key, record in records.items():
-            pool[self._used : self._used + len(record)] = record
-            starts[key] = self._used
-            self._used += len(record)
-        self._store = pool, starts
+    def _add(self, key: Hashable, record: Array) -> None:
+        if self._next + len(record) > len(self._pool):
+            self._clear(len(self._pool))
+            self._next = self._lasting
+        start, end = self._next, self._next + len(record)
+        if end > len(self._pool):
+            self._pool = np.resize(self._pool, 2 * end)
+        self._clear(end)
+        self._pool[start:end], self._starts[key], self._next = record, start, end
+        if end > self._lasting:
+            self._lasting = min(self._lasting, start)
+            self._ring.append(key)
+
+    def _clear(self, end: int) -> None:
+        """Forget the records that start between the next free place and `end`."""
+        while self._ring and self._next <= self._starts[self._ring[0]] < end:
+            del self._starts[self._ring.popleft()]

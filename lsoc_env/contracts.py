@@ -9,8 +9,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from lsoc_env.arrays import Array, Record, kernel
-from lsoc_env.errors import LIMITS, check_limit
+from lsoc_env.arrays import Array, Record, kernel, writable
+from lsoc_env.errors import LIMITS, InputError, check_limit
 from lsoc_env.settings import Settings
 
 Dwell = Annotated[int, Field(ge=1, le=LIMITS["hours"])]
@@ -104,9 +104,35 @@ class Contracts(Record):
         load, level = np.nonzero(self.exists)
         return np.asarray((locked[:, load] == 0) | (notified[:, -1, load] == level))
 
+    def give_notices(
+        self, notified: Array, locked: Array, action: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Take the requests `action` (batch, curtailable), and move the notices on by an hour.
+
+        Returns the next `notified` and `locked` (see `State`), the levels in force in this hour,
+        and which requests were rejected.
+        """
+        shape = locked.shape
+        results = (
+            np.empty(notified.shape, np.int8),
+            np.empty(shape, np.int16),
+            np.empty(shape),
+            np.empty(shape, bool),
+        )
+        invalid = _give_notices(notified, locked, action, *self._terms, *results)
+        if invalid >= 0:
+            raise InputError(
+                f"action[{invalid}] must be a level's index from 0 to {self.n_levels[invalid] - 1}"
+            )
+        return results
+
+    @cached_property
+    def _terms(self) -> tuple[Array, ...]:
+        return writable(self.n_levels, self.levels, self.dwell_hours, self.notice_hours)
+
 
 @kernel
-def give_notices(
+def _give_notices(
     notified: Array,
     locked: Array,
     action: Array,
@@ -114,20 +140,18 @@ def give_notices(
     levels: Array,
     dwell_hours: Array,
     notice_hours: Array,
-) -> tuple[Array, Array, Array, Array, int]:
-    """Take the requests `action` (batch, curtailable), and move the notices on by an hour.
-
-    Returns the next `notified` and `locked` (see `State`), the levels in force in this hour,
-    which requests were rejected, and a load whose request is no level at all, or -1.
-    """
+    following: Array,
+    still_locked: Array,
+    in_force: Array,
+    rejected: Array,
+) -> int:
+    """Fill the last four. Returns a load whose request is no level at all, or -1."""
     batch, depth, n_loads = notified.shape
-    following, still_locked = np.empty_like(notified), np.empty_like(locked)
-    in_force, rejected = np.empty((batch, n_loads)), np.empty((batch, n_loads), np.bool_)
     chosen = np.empty(n_loads, notified.dtype)
     for env in range(batch):
         for c in range(n_loads):
             if action[env, c] < 0 or action[env, c] >= n_levels[c]:
-                return following, still_locked, in_force, rejected, c
+                return c
         for c in range(n_loads):
             wanted, last, wait = action[env, c], notified[env, depth - 1, c], locked[env, c]
             changes = (wanted != last) & (wait == 0)
@@ -139,4 +163,4 @@ def give_notices(
             before, after = notified[env, min(ahead, depth - 1)], following[env, ahead - 1]
             for c in range(n_loads):
                 after[c] = before[c] if ahead < notice_hours[c] else chosen[c]
-    return following, still_locked, in_force, rejected, -1
+    return -1

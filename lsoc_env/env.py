@@ -10,8 +10,8 @@ from gymnasium import spaces
 
 from lsoc_env.arrays import Array
 from lsoc_env.errors import InputError, unknown
+from lsoc_env.pricing import OVERLOAD, PENALTY, REVENUE
 from lsoc_env.problem import Problem
-from lsoc_env.settlement import OVERLOAD, PENALTY, REVENUE
 from lsoc_env.task import make_problem
 from lsoc_env.transition import (
     Outcome,
@@ -164,7 +164,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
 
 
 def _info(outcome: Outcome) -> dict[str, Any]:
-    totals = outcome.totals[0, : OVERLOAD + 1].tolist()
+    totals = outcome.totals.tolist()[0]
     return {
         "levels": outcome.levels[0],
         "rejected": outcome.rejected[0],

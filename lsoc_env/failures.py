@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
+from functools import cached_property
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.arrays import Array, Record, kernel
+from lsoc_env.arrays import Array, Record, kernel, writable
 from lsoc_env.errors import InputError
 from lsoc_env.grid.assemble import feeder_centres
 from lsoc_env.grid.model import Grid
@@ -41,6 +42,21 @@ class Failures(Record):
     nearness: Array  # (feeders, feeders)
     stress: float
     sure_failure_hour: int  # -1 for never
+
+    def next_outages(self, hour: Array, out: Array, overload: Array, draws: Array) -> Array:
+        """The feeders out (batch, feeders) in the hour after `hour`.
+
+        `draws` has a uniform number for each feeder, then one that picks the sure failure in
+        proportion to the hazards. A negative one picks none.
+        """
+        following = np.empty(out.shape, bool)
+        _next_outages(hour, out, overload, draws, *self._constants, following)
+        return following
+
+    @cached_property
+    def _constants(self) -> tuple[Any, ...]:
+        arrays = writable(self.scheduled, self.hazard, self.nearness)
+        return *arrays, float(self.stress), self.sure_failure_hour
 
     def probability(self, paths: Array) -> Array:
         """The probability of each of the outage `paths` (batch, hours, feeders), without stress."""
@@ -94,7 +110,7 @@ def describe_path(grid: Grid, path: Array) -> str:
 
 
 @kernel
-def next_outages(
+def _next_outages(
     hour: Array,
     out: Array,
     overload: Array,
@@ -104,14 +120,10 @@ def next_outages(
     nearness: Array,
     stress: float,
     sure_failure_hour: int,
-) -> Array:
-    """The feeders out (batch, feeders) in the hour after `hour`.
-
-    `draws` has a uniform number for each feeder, then one that picks the sure failure in
-    proportion to the hazards. A negative one picks none.
-    """
+    following: Array,
+) -> None:
     batch, n_feeders = out.shape
-    following, rates = np.empty_like(out), np.empty(n_feeders)
+    rates = np.empty(n_feeders)
     for env in range(batch):
         t = hour[env]
         rates[:] = 1
@@ -122,7 +134,8 @@ def next_outages(
         total = 0.0
         for f in range(n_feeders):
             gone, draw = out[env, f] or scheduled[t + 1, f], draws[env, f]
-            rates[f] = 0.0 if gone else rates[f] * hazard[t, f] + stress * overload[env, f]
+            strain = stress * overload[env, f] if stress else 0.0
+            rates[f] = 0.0 if gone else rates[f] * hazard[t, f] + strain
             total += rates[f]
             # The probability is below the rate, which spares nearly every exponential.
             following[env, f] = gone or (draw < rates[f] and draw < -math.expm1(-rates[f]))
@@ -133,4 +146,3 @@ def next_outages(
                 if left < 0:
                     following[env, f] = True
                     break
-    return following

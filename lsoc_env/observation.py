@@ -1,11 +1,12 @@
 """The observation: the whole State as flat float32 arrays, with per-load features."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 
 import numpy as np
 from gymnasium import spaces
 
-from lsoc_env.arrays import Array, kernel
+from lsoc_env.arrays import Array, kernel, writable
 from lsoc_env.cache import Arena
 from lsoc_env.demand.model import ERROR_BOUND
 from lsoc_env.problem import Problem
@@ -15,7 +16,7 @@ from lsoc_env.transition import State
 Observation = Mapping[str, Array]
 
 COMMON_KEYS = ("hour", "day", "feeders_out", "error_factors")  # the others are by load
-FEATURE_CACHE_BYTES = 64_000_000
+FEATURE_CACHE_BYTES = 48_000_000
 
 
 class Observer:
@@ -39,7 +40,10 @@ class Observer:
         }
         ends = np.cumsum([size for size, _ in self._layout.values()]).tolist()
         self._width = ends[-1]
-        self._slices = list(zip(self._layout, map(slice, [0, *ends], ends), strict=False))
+        parts = list(map(slice, [0, *ends], ends))
+        self._split_row = itemgetter(*parts)
+        self._split_rows = itemgetter(*((slice(None), part) for part in parts))
+        (self._levels,) = writable(contracts.levels)
         self._loadings = demand.loadings[:, contracts.load]
 
     def space(self) -> spaces.Dict:
@@ -53,13 +57,10 @@ class Observer:
         return spaces.Dict(boxes)
 
     def _flat(self, state: State) -> Array:
-        keys = state.outages()
-        pool, starts = self._features.find(
-            keys if self._one_day else list(zip(keys, state.day.tolist(), strict=True))
-        )
-        flat = np.empty((len(keys), self._width), np.float32)
+        pool, starts = self._features.find(state.keys(not self._one_day))
+        flat = np.empty((len(starts), self._width), np.float32)
         parts = state.hour, state.day, state.out, state.notified, state.locked
-        _fill(flat, *parts, self._contracts.levels, pool, starts)
+        _fill(flat, *parts, self._levels, pool, starts)
         return flat
 
     def _errors(self, error: Array) -> dict[str, Array]:
@@ -68,14 +69,12 @@ class Observer:
 
     def batch(self, state: State) -> dict[str, Array]:
         """Observations with a leading batch axis."""
-        flat = self._flat(state)
-        observation = {name: flat[:, part] for name, part in self._slices}
+        observation = dict(zip(self._layout, self._split_rows(self._flat(state)), strict=False))
         return observation | self._errors(state.error) if state.error.size else observation
 
     def single(self, state: State) -> dict[str, Array]:
         """The observation of a batch of one."""
-        flat = self._flat(state)[0]
-        observation = {name: flat[part] for name, part in self._slices}
+        observation = dict(zip(self._layout, self._split_row(self._flat(state)[0]), strict=False))
         return observation | self._errors(state.error[0]) if state.error.size else observation
 
     def state(self, observation: Observation) -> State:

@@ -19,8 +19,8 @@ from lsoc_env.settlement import Settlement
 if TYPE_CHECKING:
     from lsoc_env.observation import Observer
 
-_settlements: Memo[Settlement] = Memo(4)
-_observers: "Memo[Observer]" = Memo(4)
+_settlements: Memo[Settlement] = Memo(2)
+_observers: "Memo[Observer]" = Memo(2)
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,8 +76,7 @@ class Problem(Record):
 
     @cached_property
     def settlement(self) -> Settlement:
-        parts = self.network, self.costs, self.demand, self.contracts.load, self.margin
-        return _settlements.get(self.key, lambda: Settlement(*parts))
+        return _settlements.get(self.key, lambda: Settlement(self))
 
     @cached_property
     def observer(self) -> "Observer":

@@ -14,8 +14,7 @@ DEPTHS = (0.1, 0.4)
 class Relief:
     """Features from the forecast, with no curtailment and no further failure.
 
-    One pass backward through the network serves all loads: each overloaded edge is weighted by
-    its mean penalty per kW over a drop in its flow.
+    Each overloaded edge is weighted by its mean penalty per kW over a drop in its flow.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -26,68 +25,71 @@ class Relief:
         self._depths_kw = typical_kva * np.array(DEPTHS)
         lost = problem.margin[contracts.load].clip(min=1e-3)
         self._per_cost = problem.grid.loads.power_factor[contracts.load] / lost
-        self._size = kva / typical_kva
+        self._size = np.ascontiguousarray(kva / typical_kva)
         self.demand_bound = float(np.float32(max(self._size.max(), 1)))
         self._hold = contracts.dwell_hours[:, 1].clip(max=hours)
 
     def table(self, key: bytes | tuple[bytes, int]) -> Array:
         """(hours + 1, features, curtailable), flat, for feeders out and a day (0 if absent)."""
         outages, day = key if isinstance(key, tuple) else (key, 0)
-        problem, out = self._problem, np.frombuffer(outages, bool)
-        network, costs, contracts = problem.network, problem.costs, problem.contracts
-        dropped = network.outage(out).dropped
-        dropped_kw = problem.settlement.net_kw(problem.demand.forecast_kva[day])[:, dropped]
-        intact_kw = problem.settlement.forecast_intact_kw[day]
-        port_kw = network.reroute(out, intact_kw - network.intact.spread(dropped, dropped_kw))
-        weights = _port_weights(
-            network.edge_flows(port_kw),
-            network.radial.parent,
-            network.radial.n_ports,
-            costs.edge,
-            costs.threshold_kw,
-            costs.slope,
-            self._depths_kw,
-        )
-        relief = network.load_weights(out, weights, contracts.load) * self._per_cost
-        return _by_step(self._size[day], relief, contracts.notice_hours, self._hold).ravel()
+        problem, contracts = self._problem, self._problem.contracts
+        _, first_step, steps = problem.settlement.prices
+        if reducer := problem.settlement.reducer:
+            _, edges, flow_kw, effect, *_ = reducer.reduce(outages, day)
+            relief = _apply(_weights(edges, flow_kw, first_step, steps, self._depths_kw), effect)
+        else:  # one pass backward through the network serves all loads
+            network, out = problem.network, np.frombuffer(outages, bool)
+            kw = problem.settlement.net_kw(problem.demand.forecast_kva[day])
+            flow_kw, parent = network.edge_flows(network.port_flows(out, kw)), network.radial.parent
+            weights = _weights(np.arange(len(parent)), flow_kw, first_step, steps, self._depths_kw)
+            for edge in np.flatnonzero(parent < len(parent))[::-1]:
+                weights[edge] += weights[parent[edge]]
+            relief = network.load_weights(out, weights[: network.radial.n_ports].T, contracts.load)
+        terms = self._per_cost, contracts.notice_hours, self._hold
+        return _by_step(self._size[day], np.ascontiguousarray(relief), *terms).ravel()
 
 
 @kernel
-def _port_weights(
-    flow_kw: Array,
-    parent: Array,
-    n_ports: int,
-    edge: Array,
-    threshold_kw: Array,
-    slope: Array,
-    depths_kw: Array,
+def _weights(
+    edges: Array, flow_kw: Array, first_step: Array, steps: Array, depths_kw: Array
 ) -> Array:
-    """(2 · hours, ports): the penalty saved per kW less at each port, light and then deep."""
-    hours, n_edges = flow_kw.shape
-    weights = np.zeros((n_edges + 1, 2 * hours))
-    peak_kw = np.zeros(n_edges)
-    for hour in range(hours):
-        for e in range(n_edges):
-            peak_kw[e] = max(peak_kw[e], abs(flow_kw[hour, e]))
-    for step in range(len(edge)):
-        e = edge[step]
-        if peak_kw[e] > threshold_kw[step]:
-            for hour in range(hours):
-                excess = max(abs(flow_kw[hour, e]) - threshold_kw[step], 0.0)
-                signed = slope[step] * np.sign(flow_kw[hour, e])
-                weights[e, hour] += signed * min(excess / depths_kw[0], 1.0)
-                weights[e, hours + hour] += signed * min(excess / depths_kw[1], 1.0)
-    for e in range(n_edges - 1, -1, -1):
-        own, above = weights[e], weights[parent[e]]
-        for column in range(2 * hours):
-            own[column] += above[column]
-    return weights[:n_ports].T
+    """(edges, 2 · hours): the penalty saved per kW less on each edge, light and then deep."""
+    hours, weights = len(flow_kw), np.zeros((len(edges), 2 * len(flow_kw)))
+    light, deep = 1 / depths_kw[0], 1 / depths_kw[1]
+    for at, edge in enumerate(edges):
+        for hour in range(hours):
+            for step in range(first_step[edge], first_step[edge + 1]):
+                excess = abs(flow_kw[hour, at]) - steps[step, 0]
+                if excess <= 0:
+                    break
+                signed = steps[step, 1] if flow_kw[hour, at] > 0 else -steps[step, 1]
+                weights[at, hour] += signed * min(excess * light, 1.0)
+                weights[at, hours + hour] += signed * min(excess * deep, 1.0)
+    return weights
 
 
 @kernel
-def _by_step(size: Array, relief: Array, notice_hours: Array, hold: Array) -> Array:
+def _apply(weights: Array, effect: Array) -> Array:
+    """(effect @ weights)ᵀ, skipping the many weights that are zero."""
+    relief, row = np.zeros((weights.shape[1], len(effect))), np.empty(len(effect))
+    for at in range(len(weights)):
+        if weights[at].any():
+            for c in range(len(row)):
+                row[c] = effect[c, at]
+            for column in range(len(relief)):
+                total, weight = relief[column], weights[at, column]
+                for c in range(len(row) if weight else 0):
+                    total[c] += weight * row[c]
+    return relief
+
+
+@kernel
+def _by_step(
+    size: Array, relief: Array, per_cost: Array, notice_hours: Array, hold: Array
+) -> Array:
     """At each step, the values for the hour in which a notice given then takes effect."""
     hours, n_loads = size.shape
+    relief = relief * per_cost
     table = np.zeros((hours + 1, 4, n_loads), np.float32)
     for c in range(n_loads):
         for hour in range(notice_hours[c], hours):

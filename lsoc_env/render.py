@@ -30,10 +30,9 @@ COLOURS = {
 def _now(problem: Problem, state: State) -> tuple[Array, Array]:
     """The levels notified for this hour, and which components they leave overloaded."""
     levels = problem.contracts.fractions(state.notified[:, 0])
-    flows, hour = np.empty((1, len(problem.costs.loss))), state.hour.clip(max=problem.hours - 1)
-    cut = levels * problem.contracts.compliance
-    problem.settlement.totals(state.day, hour, state.error, state.outages(), cut, flows)
-    return levels[0], problem.overloaded(flows[0])
+    state = state._replace(hour=state.hour.clip(max=problem.hours - 1))
+    flow_kw = problem.settlement.flows(state, levels * problem.contracts.compliance)
+    return levels[0], problem.overloaded(flow_kw[0])
 
 
 def text(problem: Problem, state: State) -> str:

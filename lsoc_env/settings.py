@@ -36,10 +36,13 @@ def _describe(model: Any, fault: Any) -> str:
     return f"{'.'.join(map(str, fault['loc']))}: {message}".removeprefix(": ")
 
 
+_WHOLE = ("at_risk", "planned", "contracts")  # values by name, not tables of settings
+
+
 def overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """`base` with `changes` laid over it, table by table."""
     merged = dict(base)
     for key, value in changes.items():
-        nested = isinstance(value, dict) and value and isinstance(base.get(key), dict)
+        nested = isinstance(value, dict) and isinstance(base.get(key), dict) and key not in _WHOLE
         merged[key] = overlay(base[key], value) if nested else value
     return merged

@@ -1,119 +1,128 @@
 """What an hour earns and costs on the full network, for a batch of envs."""
 
-import functools
-import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-import numba
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.demand.model import Demand
-from lsoc_env.flow import kernels
-from lsoc_env.flow.network import Network
+from lsoc_env import pricing
+from lsoc_env.arrays import Array, writable
+from lsoc_env.cache import Arena
+from lsoc_env.flow.reduced import Reducer
 from lsoc_env.flow.sensitivity import DenseSensitivity
-from lsoc_env.objective import EdgeCosts
+from lsoc_env.pricing import DEMAND_KVA, REVENUE, UNSERVED_KVA
 
-# The columns of `Settlement.totals`. From BY_FEEDER on, each feeder's part of OVERLOAD.
-REVENUE, PENALTY, OVERLOAD, DEMAND_KVA, UNSERVED_KVA, BY_FEEDER = range(6)
-ENVS_PER_THREAD = 32  # fewer do not pay for waking a thread
+if TYPE_CHECKING:
+    from lsoc_env.problem import Problem
+    from lsoc_env.transition import State
 
-_EMPTY = np.zeros((0, 0))
+TABLE_CACHE_BYTES = 192_000_000
 
 
 class Settlement:
-    """Lays a Problem out for `kernels.settle`, and shares a large batch among threads."""
+    """Where demand is the forecast, each set of outages is tabulated once, and a step looks it up.
 
-    def __init__(
-        self, network: Network, costs: EdgeCosts, demand: Demand, curtailable: Array, margin: Array
-    ) -> None:
-        self._network, self._demand = network, demand
-        self._curtailable, self._margin = curtailable, margin
-        loads, radial = network.grid.loads, network.radial
+    Otherwise all flows are computed at each step. Both ways are exact.
+    """
+
+    def __init__(self, problem: "Problem") -> None:
+        self._problem, costs, loads = problem, problem.costs, problem.grid.loads
         self._power_factor, self._generation_kw = loads.power_factor, loads.generation_kw
-        self._width = BY_FEEDER + len(network.grid.feeders.name)
-        intact = network.intact
-        self._matrix = intact.matrix if isinstance(intact, DenseSensitivity) else _EMPTY
+        first_step = np.searchsorted(costs.edge, np.arange(len(costs.loss) + 1))
+        steps = np.column_stack([costs.threshold_kw, costs.slope, costs.overload])
+        self.prices = writable(costs.loss, first_step, steps)
 
-        n_edges = len(radial.parent)
-        free_kw = np.full(n_edges, np.inf)
-        np.minimum.at(free_kw, costs.edge, costs.threshold_kw)
-        self._constants = (
-            self._matrix,
-            curtailable,
-            np.array([self._power_factor, self._generation_kw, margin]),
-            radial.parent,
-            np.array([free_kw, costs.loss]),
-            np.searchsorted(costs.edge, np.arange(n_edges + 1)),
-            np.column_stack([costs.threshold_kw, costs.slope, costs.overload]),
-            radial.feeder,
+        forecast_kva, curtailable = problem.demand.forecast_kva, problem.contracts.load
+        self._cut_factor = self._power_factor[curtailable]
+        self._most_kw = np.ascontiguousarray(forecast_kva[..., curtailable] * self._cut_factor)
+        self._sums = np.stack([forecast_kva @ problem.margin, forecast_kva.sum(-1)], axis=-1)
+        self._calm = np.zeros((0, 0))
+        self._tables = None
+        certain = problem.demand.n_factors == 0 and problem.failures.stress == 0
+        if certain and self._cut_factor.all() and self.reducer:
+            self._tables = Arena(self._tabulate, TABLE_CACHE_BYTES, np.float64)
+
+    @cached_property
+    def reducer(self) -> Reducer | None:
+        """None on a grid too large for dense sensitivities."""
+        problem, (loss, first_step, steps) = self._problem, self.prices
+        if not isinstance(problem.network.intact, DenseSensitivity):
+            return None
+        rated = first_step[:-1] < first_step[1:]
+        free_kw = np.where(rated, steps[first_step[:-1].clip(max=len(steps) - 1), 0], np.inf)
+        return Reducer(
+            problem.network,
+            problem.network.intact.matrix,
+            problem.failures.scheduled[0],
+            self.net_kw(problem.demand.forecast_kva),
+            problem.contracts.load,
+            self._most_kw.max((0, 1)),
+            free_kw,
+            loss,
         )
-        forecast_kva = demand.forecast_kva.reshape(-1, len(margin)).copy()
-        self._forecast = self._tables(forecast_kva, self.intact_kw(forecast_kva))
-        self.forecast_intact_kw = self._forecast[1].reshape(*demand.forecast_kva.shape[:2], -1)
-        self._rows = np.arange(len(forecast_kva)).reshape(demand.forecast_kva.shape[:2])
-        self._tabled = demand.n_factors == 0 and len(self._matrix) > 0
 
     def net_kw(self, kva: Array) -> Array:
         """The real power (..., loads) that this demand takes from the grid."""
         return np.asarray(kva * self._power_factor - self._generation_kw)
 
-    def intact_kw(self, kva: Array) -> Array:
-        return self._network.intact.spread(self._network.loads, self.net_kw(kva))
+    def totals(self, state: "State", cut: Array) -> tuple[Array, Array]:
+        """The hour's totals (batch, 5), where curtailable loads shed the shares `cut`.
 
-    def _tables(self, kva: Array, port_kw: Array) -> tuple[Array, Array, Array]:
-        return kva, port_kw, np.column_stack([kva.sum(1), kva @ self._margin])
-
-    def totals(
-        self,
-        day: Array,
-        hour: Array,
-        error: Array,
-        outages: list[bytes],
-        cut: Array,
-        flows: Array = _EMPTY,
-    ) -> Array:
-        """(batch, columns as named above), where curtailable loads shed the shares `cut`.
-
-        Edge flows go into `flows` (batch, edges), where it is given.
+        Also the overload (batch, feeders), which may be empty where no hazard depends on it.
         """
-        batch = len(cut)
-        if self._tabled:
-            rows, tables = self._rows[day, hour], self._forecast
-        else:
-            kva = self._demand.actual_kva(day, hour, error)
-            port_kw = self.intact_kw(kva) if len(self._matrix) else self._solve(outages, kva, cut)
-            rows, tables = np.arange(batch), self._tables(kva, port_kw)
-        totals = np.empty((batch, self._width))
-        pool, starts = self._network.records.find(outages)
-        arguments = (pool, starts, rows, cut, *tables, *self._constants, flows, totals)
-        if batch < 2 * ENVS_PER_THREAD:
-            kernels.settle(0, batch, *arguments)
-            return totals
-        threads = min(numba.config.NUMBA_NUM_THREADS, batch // ENVS_PER_THREAD)
-        ends = [batch * part // threads for part in range(threads + 1)]
-        helpers = [
-            _executor(os.getpid()).submit(kernels.settle, ends[part], ends[part + 1], *arguments)
-            for part in range(1, threads)
-        ]
-        kernels.settle(0, ends[1], *arguments)
-        for helper in helpers:
-            helper.result()
-        return totals
+        if self._tables is not None:
+            totals = np.empty((len(cut), 5))
+            pool, records = self._tables.find(state.keys(len(self._most_kw) > 1))
+            arguments = state.day, state.hour, cut, self._most_kw, self._cut_factor
+            pricing.settle(pool, records, *arguments, *self.prices, totals)
+            return totals, self._calm
+        problem = self._problem
+        demand_kva, served_kva, flow_kw = self._solve(state, cut)
+        totals, by_feeder = np.zeros((len(cut), 5)), np.zeros(state.out.shape)
+        totals[:, REVENUE], totals[:, DEMAND_KVA] = served_kva @ problem.margin, demand_kva.sum(1)
+        totals[:, UNSERVED_KVA] = (demand_kva - served_kva).sum(1)
+        pricing.price_flows(flow_kw, *self.prices, problem.network.radial.feeder, totals, by_feeder)
+        return totals, by_feeder
 
-    def _solve(self, outages: list[bytes], kva: Array, cut: Array) -> Array:
-        """Final port flows by sparse solves, for a grid too large for the dense matrix."""
-        served_kva = kva.copy()
-        served_kva[:, self._curtailable] *= 1 - cut
-        kw = self.net_kw(served_kva)
-        port_kw = np.empty((len(kw), self._network.radial.n_ports))
-        for key in set(outages):
-            envs = [env for env, other in enumerate(outages) if other == key]
-            port_kw[envs] = self._network.port_flows(np.frombuffer(key, bool), kw[envs])
-        return port_kw
+    def flows(self, state: "State", cut: Array) -> Array:
+        """The hour's edge flows (batch, edges)."""
+        return self._solve(state, cut)[2]
+
+    def _solve(self, state: "State", cut: Array) -> tuple[Array, Array, Array]:
+        """The kVA demanded and served (batch, loads), and the edge flows."""
+        problem, network = self._problem, self._problem.network
+        demand_kva = problem.demand.actual_kva(state.day, state.hour, state.error)
+        served_kva = demand_kva.copy()
+        served_kva[:, problem.contracts.load] *= 1 - cut
+        kw, groups = self.net_kw(served_kva), _groups(state.keys(False))
+        for envs in groups:
+            at = np.ix_(envs, network.outage(state.out[envs[0]]).dropped)
+            served_kva[at] = kw[at] = 0
+        port_kw = network.intact.spread(network.loads, kw)
+        for envs in groups:
+            port_kw[envs] = network.reroute(state.out[envs[0]], port_kw[envs])
+        return demand_kva, served_kva, network.edge_flows(port_kw)
+
+    def _tabulate(self, key: bytes | tuple[bytes, int]) -> Array:
+        """The loads' `served` flags, and then the record of `pricing.tabulate`."""
+        assert self.reducer is not None
+        outages, day = key if isinstance(key, tuple) else (key, 0)
+        problem, reduced = self._problem, self.reducer.reduce(outages, day)
+        dropped_kva = problem.demand.forecast_kva[day][:, reduced.dropped]
+        totals = np.zeros((problem.hours, 5))
+        totals[:, [REVENUE, DEMAND_KVA]] = self._sums[day]
+        totals[:, REVENUE] -= dropped_kva @ problem.margin[reduced.dropped] + reduced.other_cost
+        totals[:, UNSERVED_KVA] = dropped_kva.sum(1)
+        served = np.ones(len(problem.margin))
+        served[reduced.dropped] = 0
+        per_kw = problem.margin[problem.contracts.load] / self._cut_factor - reduced.other_slope
+        record = pricing.tabulate(*reduced[1:4], totals, per_kw, self._most_kw[day], *self.prices)
+        return np.concatenate([served[problem.contracts.load], record])
 
 
-@functools.cache
-def _executor(process: int) -> ThreadPoolExecutor:
-    """One pool to a process: a forked child inherits no threads."""
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "lsoc")
+def _groups(keys: Sequence[object]) -> list[list[int]]:
+    groups: dict[object, list[int]] = {}
+    for env, key in enumerate(keys):
+        groups.setdefault(key, []).append(env)
+    return list(groups.values())

@@ -6,17 +6,19 @@ the sure failure, one for each factor of the forecast error, and one for each cu
 complies only in part.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsoc_env.arrays import Array
-from lsoc_env.contracts import give_notices
 from lsoc_env.demand.model import normal
 from lsoc_env.errors import InputError
-from lsoc_env.failures import FAILS, HOLDS, next_outages
+from lsoc_env.failures import FAILS, HOLDS
+from lsoc_env.pricing import PENALTY, REVENUE
 from lsoc_env.problem import Problem
-from lsoc_env.settlement import BY_FEEDER, PENALTY, REVENUE
+
+_INT64 = np.dtype(np.int64)
+_ONE = np.ones(1, np.int64)  # NumPy adds an array sooner than a Python int
 
 
 class State(NamedTuple):
@@ -32,20 +34,20 @@ class State(NamedTuple):
     def take(self, envs: Array | slice | list[int]) -> "State":
         return State(*(part[envs] for part in self))
 
-    def outages(self) -> list[bytes]:
-        """Each env's feeders out, as a cache key."""
+    def keys(self, with_day: bool) -> list[Any]:
+        """Each env's feeders out as bytes, for a cache; paired with its day if asked."""
         flat, width = self.out.tobytes(), self.out.shape[1]
-        if len(flat) == width:
-            return [flat]
-        return list(np.frombuffer(flat, f"V{width}").tolist())
+        keys = [flat] if len(flat) == width else np.frombuffer(flat, f"V{width}").tolist()
+        return list(zip(keys, self.day.tolist(), strict=True)) if with_day else keys
 
 
 class Outcome(NamedTuple):
     """What happened in the hour just played."""
 
     levels: Array  # (batch, curtailable) the fractions in force
+    cut: Array  # (batch, curtailable) the fractions that customers really shed
     rejected: Array  # (batch, curtailable) requests that broke the dwell rule
-    totals: Array  # (batch, the columns named in `settlement`)
+    totals: Array  # (batch, the columns named in `pricing`)
 
     @property
     def reward(self) -> Array:
@@ -75,12 +77,12 @@ def initial_state(problem: Problem, draws: Array) -> State:
     failures, demand, contracts = problem.failures, problem.demand, problem.contracts
     batch, n_feeders, n_days = len(draws), len(failures.nearness), len(demand.start)
     hour = np.zeros(batch, np.int64)
-    out = failures.scheduled[hour] | (draws[:, :n_feeders] == FAILS)
-    live, pick = np.flatnonzero(~failures.scheduled[0]), draws[:, n_feeders]
-    if failures.sure_failure_hour == 0 and len(live):  # any live feeder, with equal chance
+    out = failures.scheduled[0] | (draws[:, :n_feeders] == FAILS)
+    if failures.sure_failure_hour == 0 and not failures.scheduled[0].all():
+        live, pick = np.flatnonzero(~failures.scheduled[0]), draws[:, n_feeders]  # equal chances
         out[np.flatnonzero(pick >= 0), live[(pick[pick >= 0] * len(live)).astype(int)]] = True
     # No feeder fails by chance before hour 0, so the first one's draw is free to pick the day.
-    day = (draws[:, 0] % 1 * n_days).astype(np.int64)
+    day = (draws[:, 0] % 1 * n_days).astype(np.int64) if n_days > 1 else hour
     error = draws[:, n_feeders + 1 : n_feeders + 1 + demand.n_factors]
     return State(
         hour,
@@ -93,52 +95,25 @@ def initial_state(problem: Problem, draws: Array) -> State:
 
 
 def transition(
-    problem: Problem, state: State, action: Array, draws: Array, *flows: Array
+    problem: Problem, state: State, action: Array, draws: Array
 ) -> tuple[State, Outcome]:
-    """Play one hour with the requests `action` (batch, curtailable) and `draws` (batch, width).
-
-    An optional last argument (batch, edges) receives the hour's flows.
-    """
+    """Play one hour with the requests `action` (batch, curtailable) and `draws` (batch, width)."""
     contracts = problem.contracts
-    notified, locked, levels, rejected, invalid = give_notices(
-        state.notified,
-        state.locked,
-        action,
-        contracts.n_levels,
-        contracts.levels,
-        contracts.dwell_hours,
-        contracts.notice_hours,
+    notified, locked, levels, rejected = contracts.give_notices(
+        state.notified, state.locked, action
     )
-    if invalid >= 0:
-        raise InputError(
-            f"action[{invalid}], for load {problem.grid.loads.name[contracts.load[invalid]]}, "
-            f"must be a level's index from 0 to {contracts.n_levels[invalid] - 1}"
-        )
     cut = levels
     if not contracts.all_comply:
         cut = levels * contracts.delivered(draws[:, -len(contracts) :])
-    totals = problem.settlement.totals(
-        state.day, state.hour, state.error, state.outages(), cut, *flows
-    )
-    out, error = evolve(problem, state, totals[:, BY_FEEDER:], draws)
-    following = State(state.hour + 1, state.day, out, error, notified, locked)
-    return following, Outcome(levels, rejected, totals)
+    totals, overload = problem.settlement.totals(state, cut)
+    out, error = evolve(problem, state, overload, draws)
+    following = State(state.hour + _ONE, state.day, out, error, notified, locked)
+    return following, Outcome(levels, cut, rejected, totals)
 
 
 def evolve(problem: Problem, state: State, overload: Array, draws: Array) -> tuple[Array, Array]:
     """The next hour's feeders out and forecast error, after an `overload` (batch, feeders)."""
-    failures, error = problem.failures, state.error
-    out = next_outages(
-        state.hour,
-        state.out,
-        overload,
-        draws,
-        failures.scheduled,
-        failures.hazard,
-        failures.nearness,
-        failures.stress,
-        failures.sure_failure_hour,
-    )
+    out, error = problem.failures.next_outages(state.hour, state.out, overload, draws), state.error
     if error.size:
         first = out.shape[1] + 1
         error = problem.demand.next_error(error, draws[:, first : first + error.shape[1]])
@@ -161,6 +136,8 @@ def as_action(action: object, shape: tuple[int, ...]) -> Array:
     array = np.asarray(action)
     if array.shape != shape:
         raise InputError(f"an action must have the shape {shape}, not {array.shape}")
+    if array.dtype is _INT64 and array.flags.c_contiguous:
+        return array
     if array.dtype.kind not in "iub" and not (
         array.dtype.kind == "f" and np.isfinite(array).all() and (array % 1 == 0).all()
     ):

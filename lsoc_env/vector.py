@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 from lsoc_env.arrays import Array
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.errors import InputError
-from lsoc_env.settlement import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.pricing import OVERLOAD, PENALTY, REVENUE
 from lsoc_env.transition import (
     Outcome,
     State,

@@ -17,8 +17,8 @@ from lsoc_env.arrays import Array
 from lsoc_env.failures import describe_path
 from lsoc_env.grid.assemble import feeder_centres
 from lsoc_env.grid.model import SUPPLY
+from lsoc_env.pricing import PENALTY, REVENUE
 from lsoc_env.problem import Problem
-from lsoc_env.settlement import PENALTY, REVENUE
 
 SCENARIOS_SHOWN = 50  # and each policy's worst
 

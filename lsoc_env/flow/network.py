@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.arrays import Array, fields
-from lsoc_env.cache import Arena, Memo, on_disk
-from lsoc_env.flow import kernels
-from lsoc_env.flow.radial import Radial, build_radial
+from lsoc_env.cache import Memo, on_disk
+from lsoc_env.flow.radial import Radial, build_radial, sum_up
 from lsoc_env.flow.sensitivity import DenseSensitivity, SparseSensitivity
 from lsoc_env.grid.graph import components
 from lsoc_env.grid.model import SECONDARY, Grid
 
 DENSE_BYTES = 160_000_000  # the largest sensitivity matrix that is kept; see docs/performance.md
-OUTAGE_CACHE_BYTES = 32_000_000
+OUTAGE_CACHE_BYTES = 64_000_000
 
 
 class Outage(NamedTuple):
@@ -50,7 +49,9 @@ class Network:
         self._can_darken = np.zeros(self._zone.max() + 1, bool)
         self._can_darken[self._transformer_zone] = True
         self._can_darken[self._zone[np.r_[grid.branches.end[supply], grid.sources.bus]]] = False
-        self.records = Arena(self._record, OUTAGE_CACHE_BYTES, np.float64)
+        self._outages: Memo[Outage] = Memo(
+            OUTAGE_CACHE_BYTES, lambda outage: outage.inverse.nbytes + 1000
+        )
 
     def dark_zones(self, out: Array) -> Array:
         """A mask over the connected parts of the secondary: those with no transformer left."""
@@ -58,27 +59,26 @@ class Network:
         dark[self._transformer_zone[~out[self._transformer_feeder]]] = False
         return dark
 
-    def _record(self, key: bytes) -> Array:
-        """An Outage as the kernels read it: both counts, then the three fields."""
-        out = np.frombuffer(key, bool)
-        dark = self.dark_zones(out)
-        opened = out[self._transformer_feeder]
+    def disconnect(self, out: Array, already: Array | None = None) -> tuple[Array, Array]:
+        """The transformers to open, besides any that are `already` open, and the loads dropped."""
+        dark, opened = self.dark_zones(out), out[self._transformer_feeder]
+        if already is not None:
+            opened[already] = False
         # One transformer to each dark zone stays in, idle, or the inverse would not exist.
-        into_dark = np.flatnonzero(dark[self._transformer_zone])
-        opened[into_dark[np.unique(self._transformer_zone[into_dark], return_index=True)[1]]] = (
-            False
-        )
-        ports = np.flatnonzero(opened)
-        dropped = np.flatnonzero(dark[self._load_zone] | np.append(out, False)[self._load_feeder])
-        inverse = np.linalg.inv(
-            np.eye(len(ports)) - self.intact.block(len(self.loads) + ports, ports)
-        )
-        return np.concatenate([[len(ports), len(dropped)], ports, dropped, inverse.ravel()])
+        into_dark = np.flatnonzero(opened & dark[self._transformer_zone])
+        opened[
+            list(dict(zip(self._transformer_zone[into_dark], into_dark, strict=True)).values())
+        ] = False
+        dropped = dark[self._load_zone] | np.append(out, False)[self._load_feeder]
+        return np.flatnonzero(opened), np.flatnonzero(dropped)
 
     def outage(self, out: Array) -> Outage:
-        pool, starts = self.records.find([out.tobytes()])
-        opened, dropped, inverse = kernels.unpack(pool, starts[0])
-        return Outage(opened.astype(int), dropped.astype(int), inverse.reshape((len(opened),) * 2))
+        def build() -> Outage:
+            opened, dropped = self.disconnect(out)
+            coupling = self.intact.block(len(self.loads) + opened, opened)
+            return Outage(opened, dropped, np.linalg.inv(np.eye(len(opened)) - coupling))
+
+        return self._outages.get(out.tobytes(), build)
 
     def served(self, out: Array) -> Array:
         """A mask over the loads: those that still have a source."""
@@ -108,7 +108,7 @@ class Network:
 
     def edge_flows(self, port_kw: Array) -> Array:
         """(batch, edges) from the port flows (batch, ports)."""
-        return kernels.sum_up(np.ascontiguousarray(port_kw), self.radial.parent)
+        return sum_up(np.ascontiguousarray(port_kw), self.radial.parent)
 
     def branch_flows(self, out: Array, kw: Array) -> Array:
         """The flow in every branch, from its start to its end, for the demand `kw` (loads,)."""

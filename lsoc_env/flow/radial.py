@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsoc_env.arrays import Array, Record
+from lsoc_env.arrays import Array, Record, kernel
 from lsoc_env.grid.model import CABLE, TRANSFORMER, Grid
 
 
@@ -74,3 +74,17 @@ def build_radial(grid: Grid) -> Radial:
         edge=np.r_[np.arange(len(transformers)), edge_above[far[loaded]]],
         share=np.r_[np.ones(len(transformers)), share[loaded]],
     )
+
+
+@kernel
+def sum_up(port_kw: Array, parent: Array) -> Array:
+    """Edge flows (batch, edges) from port flows (batch, ports)."""
+    flows, n_edges = np.zeros((len(port_kw), len(parent))), len(parent)
+    for env in range(len(port_kw)):
+        flow = flows[env]
+        for port in range(port_kw.shape[1]):
+            flow[port] = port_kw[env, port]
+        for edge in range(n_edges):
+            if parent[edge] < n_edges:
+                flow[parent[edge]] += flow[edge]
+    return flows

@@ -54,7 +54,7 @@ def build_model(
         for part in map(slice, [0, *changes], [*changes, hours]):
             view, kva = viewer(problem, future.out[part.start]), future.demand_kva[part]
             cut_kva = np.ascontiguousarray(kva[:, loads] * future.delivered[part])
-            flow_kw = np.ascontiguousarray(problem.network.edge_flows(view.port_kw(kva)))
+            flow_kw = problem.network.edge_flows(view.port_kw(kva))
             effect = view.effect.indptr, view.effect.indices, view.effect.data
             cost, saving, hour, *rest = _sort_steps(
                 flow_kw, cut_kva, least[part], most[part], *effect, *steps

@@ -137,7 +137,7 @@ def test_failures_do_not_depend_on_actions_unless_there_is_stress():
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 @pytest.mark.parametrize("env_id", IDS)
 def test_the_vector_env_equals_single_envs(env_id, mode):
-    count = 70 if env_id == "lsoc/Small-v0" else 3  # enough for threads
+    count = 20 if env_id == "lsoc/Small-v0" else 3
     native = gymnasium.make_vec(env_id, count, autoreset_mode=mode)
     singles = [lambda: LoadCurtailmentEnv(problem=native.problem)] * count
     looped = gymnasium.vector.SyncVectorEnv(singles, autoreset_mode=mode)

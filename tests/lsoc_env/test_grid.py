@@ -10,7 +10,7 @@ from lsoc_env import InputError, load_grid, make_problem
 from lsoc_env.flow.network import network_of
 from lsoc_env.grid.folder import write_folder
 from lsoc_env.grid.to_pandapower import to_pandapower
-from tests.cases import plain_reward
+from tests.cases import plain_reward, state_after_random_steps
 
 CABLE, TRAFO = "NA2XS2Y 1x95 RM/25 12/20 kV", "0.4 MVA 20/0.4 kV"
 
@@ -72,10 +72,11 @@ def test_switches_parallel_lines_and_generation_flow_as_in_pandapower():
     )
     assert flows == pytest.approx(1000 * np.r_[net.res_line.p_from_mw[:3], net.res_trafo.p_hv_mw])
 
-    problem = make_problem(grid=grid)
+    problem = make_problem(grid=grid, failures={"out": []})
+    start = state_after_random_steps(problem, 0, None)
     for out in ([False, False], [True, False], [False, True]):
-        key, zero = [np.array(out).tobytes()], np.zeros(1, int)
-        totals = problem.settlement.totals(zero, zero + 6, np.zeros((1, 0)), key, np.zeros((1, 1)))
+        state = start._replace(hour=start.hour + 6, out=np.array([out]))
+        totals = problem.settlement.totals(state, np.zeros((1, 1)))[0]
         expected = plain_reward(problem, np.array(out), problem.demand.forecast_kva[0, 6])
         assert totals[0, :3] == pytest.approx(expected) and expected[1] > 0
 

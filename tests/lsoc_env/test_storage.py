@@ -62,15 +62,23 @@ def test_processes_share_the_cache(tmp_path, monkeypatch):
 
 
 def test_memory_caches_keep_to_their_bounds():
-    arena, rng = Arena(lambda key: np.full(key, key), 8 * 400, np.float64), np.random.default_rng(0)
+    arena, rng = (
+        Arena(lambda key: np.full(key, key), 8 * 1200, np.float64),
+        np.random.default_rng(0),
+    )
     for _ in range(300):
-        keys = rng.integers(1, 40, 5).tolist()
+        keys = rng.integers(1, 60, 3).tolist()
         pool, starts = arena.find(keys)
-        assert len(pool) == 400
+        assert len(pool) == 1200
         assert all(
             (pool[start : start + key] == key).all()
             for key, start in zip(keys, starts, strict=True)
         )
+    keys = list(range(1, 100))  # more than fits at once
+    pool, starts = arena.find(keys)
+    assert all(
+        (pool[start : start + key] == key).all() for key, start in zip(keys, starts, strict=True)
+    )
     memo, built = Memo(4, len), []
     for key in ["aa", "bb", "aa", "cc", "aa", "bb"]:
         memo.get(key, lambda key=key: built.append(key) or key)
