@@ -30,7 +30,7 @@ class _Notes(logging.Handler):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0; 1 if some policy failed and the rest was kept; 2 for bad input or a failed write."""
+    """Returns 0; 1 if a policy failed and the rest was kept; 2 for bad input or a failed write."""
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(
         "lsoc",

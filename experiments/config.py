@@ -41,12 +41,14 @@ class Study(Settings):
     name: str = Field(pattern=r"^\w[^/\\:]*$")
     title: str = ""
     paper: Literal["exp1", "exp2", "exp3", "exp4", "exp5"] | None = None
-    policies: tuple[str, ...] = Field(("sla", "vfa", "cfa", "rh", "base", "none"), min_length=1)
+    policies: tuple[str, ...] = Field(
+        default=("sla", "vfa", "cfa", "rh", "base", "none"), min_length=1
+    )
     protocol: Literal["plan", "closed-loop", "both"] = "both"
-    scenarios: int = Field(50, ge=1, le=LIMITS["scenarios"])
-    episodes: int = Field(50, ge=0, le=LIMITS["scenarios"])
+    scenarios: int = Field(default=50, ge=1, le=LIMITS["scenarios"])
+    episodes: int = Field(default=50, ge=0, le=LIMITS["scenarios"])
     bound: bool = True
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     solver: Literal["scip", "highs", "cp-sat"] = "scip"
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     task: Task = Task()

@@ -149,7 +149,7 @@ def replay(problem: Problem, draws: Array, actions: Array) -> Trace:
 
 
 def _statistics(problem: Problem, trace: Trace) -> Array:
-    totals, ever_over = trace.totals.sum(1), trace.over.any(1)
+    totals, ever_over = trace.totals.sum(1), trace.over.max(1)
     n_transformers = len(problem.network.radial.transformers)
     n_cables = (problem.grid.feeders.of_branch >= 0).sum() - n_transformers
     return np.column_stack(

@@ -1,7 +1,7 @@
 """A run's tables as text cells, for the terminal, the report and LaTeX alike."""
 
 import math
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from experiments.study import TABLE_COLUMNS, Row, Run
@@ -26,7 +26,7 @@ def run_tables(run: Run) -> list[Table]:
             (r["policy"], r["versus"]): r for r in run.differences if r["protocol"] == protocol
         }
         labels = list(dict.fromkeys(label for pair in pairs for label in pair))
-        if neighbours := [pairs[pair] for pair in zip(labels, labels[1:], strict=False)]:
+        if neighbours := [pairs[pair] for pair in pairwise(labels)]:
             tables.append(_difference_table(neighbours))
     return tables
 

@@ -23,7 +23,7 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(fastmath={"contract", "reassoc"}, **options)(function))
 
 
-def writable(*arrays: Array) -> tuple[Array, ...]:
+def writable(*arrays: Array) -> Any:
     """Copies to hand to a kernel at every step: Numba is slower to accept read-only arrays."""
     return tuple(array.copy() for array in arrays)
 

@@ -19,10 +19,14 @@ Dwell = Annotated[int, Field(ge=1, le=LIMITS["hours"])]
 class Contract(Settings):
     """One customer's terms. The defaults are the paper's."""
 
-    levels: tuple[float, ...] = Field((0.0, 0.5, 1.0), max_length=LIMITS["levels in a contract"])
-    notice_hours: int = Field(2, ge=0, le=LIMITS["hours"])  # κ
+    levels: tuple[float, ...] = Field(
+        default=(0.0, 0.5, 1.0), max_length=LIMITS["levels in a contract"]
+    )
+    notice_hours: int = Field(default=2, ge=0, le=LIMITS["hours"])  # κ
     dwell_hours: Dwell | tuple[Dwell, ...] = 4  # ρ, for all levels or for each
-    compliance: float = Field(1.0, gt=0, le=1)  # the mean share of a curtailment that is delivered
+    compliance: float = Field(
+        default=1.0, gt=0, le=1
+    )  # the mean share of a curtailment that is delivered
 
     @model_validator(mode="after")
     def _levels_rise_from_zero(self) -> Self:
@@ -127,7 +131,7 @@ class Contracts(Record):
         return results
 
     @cached_property
-    def _terms(self) -> tuple[Array, ...]:
+    def _terms(self) -> tuple[Array, Array, Array, Array]:
         return writable(self.n_levels, self.levels, self.dwell_hours, self.notice_hours)
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -25,10 +25,14 @@ class FailureSettings(Settings):
     out: tuple[str, ...] = ()  # at the start
     planned: dict[str, Annotated[int, Field(ge=0)]] = Field(default_factory=dict)  # from this hour
     at_risk: dict[str, Annotated[float, Field(gt=0, lt=1)]] = Field(default_factory=dict)
-    sure_failure_hour: int | None = Field(None, ge=0)  # when some further feeder surely fails
-    mean_days: float = Field(80, gt=0)
-    proximity: float = Field(4, ge=0)  # the hazard that an outage adds next door, as a multiple
-    stress: float = Field(0, ge=0)  # the hazard per hour that a unit of overload adds
+    sure_failure_hour: int | None = Field(
+        default=None, ge=0
+    )  # when some further feeder surely fails
+    mean_days: float = Field(default=80, gt=0)
+    proximity: float = Field(
+        default=4, ge=0
+    )  # the hazard that an outage adds next door, as a multiple
+    stress: float = Field(default=0, ge=0)  # the hazard per hour that a unit of overload adds
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Failures(Record):
         return following
 
     @cached_property
-    def _constants(self) -> tuple[Any, ...]:
+    def _constants(self) -> tuple[Array, Array, Array, float, int]:
         arrays = writable(self.scheduled, self.hazard, self.nearness)
         return *arrays, float(self.stress), self.sure_failure_hour
 

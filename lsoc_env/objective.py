@@ -14,14 +14,14 @@ from lsoc_env.settings import Settings
 class Weights(Settings):
     """The weights in (16)."""
 
-    revenue: float = Field(1.1, ge=0)  # β, for a kVA served
-    cost: float = Field(1.0, ge=0)  # λ, for a kW injected
-    cable_tier1: float = Field(140, ge=0)  # γ1
-    cable_tier2: float = Field(420, ge=0)  # γ2
-    cable_threshold: float = Field(1.05, ge=1)  # δγ
-    transformer_tier1: float = Field(140, ge=0)  # ζ1
-    transformer_tier2: float = Field(420, ge=0)  # ζ2
-    transformer_threshold: float = Field(1.05, ge=1)  # δζ
+    revenue: float = Field(default=1.1, ge=0)  # β, for a kVA served
+    cost: float = Field(default=1.0, ge=0)  # λ, for a kW injected
+    cable_tier1: float = Field(default=140, ge=0)  # γ1
+    cable_tier2: float = Field(default=420, ge=0)  # γ2
+    cable_threshold: float = Field(default=1.05, ge=1)  # δγ
+    transformer_tier1: float = Field(default=140, ge=0)  # ζ1
+    transformer_tier2: float = Field(default=420, ge=0)  # ζ2
+    transformer_threshold: float = Field(default=1.05, ge=1)  # δζ
 
 
 @dataclass(frozen=True)

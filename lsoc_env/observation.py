@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -46,7 +47,7 @@ class Observer:
         (self._levels,) = writable(contracts.levels)
         self._loadings = demand.loadings[:, contracts.load]
 
-    def space(self) -> spaces.Dict:
+    def space(self) -> spaces.Space[Any]:
         boxes: dict[str, spaces.Space[Array]] = {
             name: spaces.Box(0, float(high), (size,)) for name, (size, high) in self._layout.items()
         }

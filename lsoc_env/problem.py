@@ -69,7 +69,7 @@ class Problem(Record):
         return edge_costs(self.grid, radial, self.weights, self.loss_factor, self.rating_kva)
 
     def overloaded(self, flow_kw: Array) -> Array:
-        """Which transformers and cables (..., components) these edge flows take past their rating."""
+        """Which components (..., components) these edge flows take past their rating."""
         return np.asarray(np.abs(flow_kw)[..., self.network.radial.edge] > self.costs.limit_kw)
 
     # Equal Problems in one process share these two, and so their caches.

@@ -94,11 +94,15 @@ def map_figure(problem: Problem, out: Array, levels: Array, over: Array, title: 
 
     size = np.clip(12_000 / len(grid.loads.bus), 18, 60)
     at_load, at_transformer = xy[grid.loads.bus], xy[grid.branches.end[overloaded & ~cable]]
-    axes.scatter(*at_load.T, s=size / 7, c="#666666", linewidths=0, label="load", zorder=3)
-    style = {"marker": "^", "linewidths": 0, "label": "overloaded transformer", "zorder": 4}
-    axes.scatter(*at_transformer.T, s=1.3 * size, c=COLOURS["over"], **style)
-    style = {"facecolors": "none", "linewidths": 1.6, "label": "curtailed load", "zorder": 5}
     cut = at_load[problem.contracts.load][levels > 0]
-    axes.scatter(*cut.T, s=4 * size * levels[levels > 0], edgecolors=COLOURS["curtailed"], **style)
+    ring = {"facecolors": "none", "edgecolors": COLOURS["curtailed"], "linewidths": 1.6}
+    triangle = {"marker": "^", "c": COLOURS["over"], "linewidths": 0}
+    marks: list[tuple[str, Array, Any, dict[str, Any]]] = [
+        ("load", at_load, size / 7, {"c": "#666666", "linewidths": 0}),
+        ("overloaded transformer", at_transformer, 1.3 * size, triangle),
+        ("curtailed load", cut, 4 * size * levels[levels > 0], ring),
+    ]
+    for label, at, area, style in marks:
+        axes.scatter(at[:, 0], at[:, 1], area, label=label, zorder=3, **style)
     figure.legend(loc="lower center", ncols=3, frameon=False, fontsize=9)
     return figure

@@ -10,7 +10,9 @@ from lsoc_env.errors import InputError, unknown
 class Settings(BaseModel):
     """Immutable, with no unknown key and no NaN."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True
+    )
 
     @classmethod
     def parse(cls, values: Any, where: object) -> Self:

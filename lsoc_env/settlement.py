@@ -31,7 +31,7 @@ class Settlement:
         self._power_factor, self._generation_kw = loads.power_factor, loads.generation_kw
         first_step = np.searchsorted(costs.edge, np.arange(len(costs.loss) + 1))
         steps = np.column_stack([costs.threshold_kw, costs.slope, costs.overload])
-        self.prices = writable(costs.loss, first_step, steps)
+        self.prices: tuple[Array, Array, Array] = writable(costs.loss, first_step, steps)
 
         forecast_kva, curtailable = problem.demand.forecast_kva, problem.contracts.load
         self._cut_factor = self._power_factor[curtailable]
@@ -97,7 +97,7 @@ class Settlement:
         served_kva[:, problem.contracts.load] *= 1 - cut
         kw, groups = self.net_kw(served_kva), _groups(state.keys(False))
         for envs in groups:
-            at = np.ix_(envs, network.outage(state.out[envs[0]]).dropped)
+            at = envs[:, None], network.outage(state.out[envs[0]]).dropped
             served_kva[at] = kw[at] = 0
         port_kw = network.intact.spread(network.loads, kw)
         for envs in groups:
@@ -121,8 +121,8 @@ class Settlement:
         return np.concatenate([served[problem.contracts.load], record])
 
 
-def _groups(keys: Sequence[object]) -> list[list[int]]:
+def _groups(keys: Sequence[object]) -> list[Array]:
     groups: dict[object, list[int]] = {}
     for env, key in enumerate(keys):
         groups.setdefault(key, []).append(env)
-    return list(groups.values())
+    return [np.array(envs) for envs in groups.values()]

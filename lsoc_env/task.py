@@ -27,12 +27,12 @@ class Task(Settings):
     """All that defines a Problem. docs/environment.md has a table of the fields."""
 
     grid: Any = "paper"
-    grid_seed: int = Field(0, ge=0)
+    grid_seed: int = Field(default=0, ge=0)
     history: Any = None
     forecast: Any = None  # in place of a history: series that are the forecast already
     contracts: Any = None  # a table's path, or a Contract's fields by load name
     files: FileFormat = FileFormat()
-    hours: int = Field(15, ge=1, le=LIMITS["hours"])
+    hours: int = Field(default=15, ge=1, le=LIMITS["hours"])
     contract: Contract = Contract()  # for every curtailable load, where `contracts` is not given
     mixed_contracts: bool = False  # or draw each one's terms by `grid_seed`
     demand: DemandSettings = DemandSettings()

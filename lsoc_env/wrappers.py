@@ -38,7 +38,7 @@ class ScaleReward(TransformReward[Any, Any]):
 
 
 class ContinuousActions(TransformAction[Any, Any, Any]):
-    """A `Box` action for SAC and the like: from −1, no curtailment, to 1, a load's highest level."""
+    """A `Box` action for SAC and the like: from −1, no curtailment, to 1, the highest level."""
 
     def __init__(self, env: Env) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self)

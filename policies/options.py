@@ -10,30 +10,34 @@ from lsoc_env.settings import Settings
 
 class Lookahead(Settings):
     solver: Literal["scip", "highs", "cp-sat"] = "scip"
-    horizon: int | None = Field(None, ge=1, le=LIMITS["hours"])  # H; each policy has a default
+    horizon: int | None = Field(
+        default=None, ge=1, le=LIMITS["hours"]
+    )  # H; each policy has a default
     reuse: bool = True  # remember decisions by state
 
 
 class Calibrated(Lookahead):
-    iterations: int | None = Field(None, ge=1, le=LIMITS["scenarios"])  # 100 for CFA, 50 for VFA
-    seed: int = Field(0, ge=0)
+    iterations: int | None = Field(
+        default=None, ge=1, le=LIMITS["scenarios"]
+    )  # 100 for CFA, 50 for VFA
+    seed: int = Field(default=0, ge=0)
 
 
 class Stochastic(Lookahead):
-    risk: float = Field(0.0, ge=0, le=1)  # the weight of CVaR against the mean
-    tail: float = Field(0.1, gt=0, le=1)  # the share of worst futures that CVaR averages
-    samples: int = Field(32, ge=0, le=LIMITS["scenarios"])  # 0 takes the expected future
-    plan_samples: int = Field(256, ge=1, le=LIMITS["scenarios"])  # for a fixed plan
+    risk: float = Field(default=0.0, ge=0, le=1)  # the weight of CVaR against the mean
+    tail: float = Field(default=0.1, gt=0, le=1)  # the share of worst futures that CVaR averages
+    samples: int = Field(default=32, ge=0, le=LIMITS["scenarios"])  # 0 takes the expected future
+    plan_samples: int = Field(default=256, ge=1, le=LIMITS["scenarios"])  # for a fixed plan
     network: Literal["full", "primary"] = "full"
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
 
 class Training(Settings):
     algorithm: Literal["maskable-ppo", "ppo"] = "maskable-ppo"
-    steps: int = Field(500_000, ge=1)
-    seed: int = Field(0, ge=0, lt=2**32)
-    envs: int = Field(128, ge=2, le=LIMITS["scenarios"])
-    learning_rate: float = Field(2e-3, gt=0)
+    steps: int = Field(default=500_000, ge=1)
+    seed: int = Field(default=0, ge=0, lt=2**32)
+    envs: int = Field(default=128, ge=2, le=LIMITS["scenarios"])
+    learning_rate: float = Field(default=2e-3, gt=0)
     clone: str | None = None  # a policy to imitate first
-    clone_episodes: int = Field(40, ge=1, le=LIMITS["scenarios"])
-    threads: int = Field(1, ge=1)
+    clone_episodes: int = Field(default=40, ge=1, le=LIMITS["scenarios"])
+    threads: int = Field(default=1, ge=1)

@@ -77,7 +77,7 @@ def state_after_random_steps(problem, steps, rng):
 
 
 def plain_dc_flows(grid, out, kw):
-    """Open the feeders, drop what has no source, and solve B θ = p afresh. Also returns who is served."""
+    """Open the feeders and solve B θ = p afresh: the flows, and which loads have a source."""
     branches, n = grid.branches, len(grid.buses.name)
     live = ~np.isin(grid.feeders.of_branch, np.flatnonzero(out))
     start, end = branches.start[live], branches.end[live]

@@ -35,6 +35,10 @@ def _memory_mb() -> float:
 def peers(grid: str) -> Figures:
     """Both keep their model and factorisation between calls, and the grid stays intact."""
     pandapower, net = require("pandapower", "bench"), to_pandapower(load_grid(grid))
+    # lightsim2grid would share the slack among substations. Tied to one bus, they are ours.
+    first, *others = net.ext_grid.bus
+    net.ext_grid = net.ext_grid.iloc[:1]
+    pandapower.create_lines_from_parameters(net, [first] * len(others), others, 1, 0, 1e-6, 0, 1)
     pandapower.rundcpp(net)
     with warnings.catch_warnings(action="ignore"):  # about tap columns that are empty
         model = require("lightsim2grid.network", "bench").init_from_pandapower(net)

@@ -40,7 +40,5 @@ def run(args: argparse.Namespace) -> None:
     write_csv(args.out, ["name", "kind", "feeder", "rating_kva", "flow_kw"], rows)
     over = np.abs(flow_kw) > branches.rating_kva
     counts = ", ".join(f"{(over & (kind == name)).sum()} {name}" for name in KINDS[:SUPPLY])
-    say(
-        f"{grid}; over their rating: {counts}; {(~network.served(out)).sum()} loads without a source"
-    )
+    say(f"{grid}; over their rating: {counts}; loads cut off: {(~network.served(out)).sum()}")
     say(f"Flows are in {args.out}")

@@ -65,9 +65,7 @@ def run(args: argparse.Namespace) -> None:
             ["made_at", "timestamp", "series", "forecast_kw", "actual_kw"],
             backtest,
         )
-    say(
-        f"{args.hours} hours from {ahead.stamps()[0]} are in {args.out}, and the backtest in {beside}"
-    )
+    say(f"{args.hours} hours from {ahead.stamps()[0]} are in {args.out}; the backtest is {beside}")
 
 
 def _backtest(

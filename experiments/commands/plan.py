@@ -178,9 +178,9 @@ def _show_check(plan: Plan, clock: Clock) -> None:
         "DC error",
     ]
     show_table("AC check: apparent power against ratings", header, rows)
-    if (diverged := np.flatnonzero(plan.chosen.check.diverged)).size:
+    if diverged := np.flatnonzero(plan.chosen.check.diverged).tolist():
         note(
-            f"AC did not converge at {listing(map(clock.stamp, diverged), 3)}: the plan is unchecked "
-            "there, and the grid may be near voltage collapse",
+            f"AC did not converge at {listing(map(clock.stamp, diverged), 3)}: the plan is "
+            "unchecked there, and the grid may be near voltage collapse",
             "warning",
         )

@@ -59,10 +59,6 @@ def run(args: argparse.Namespace) -> None:
     with progress("training", settings.steps) as advance:
         for reached in train(problem, settings, args.out, args.resume):
             advance(min(reached.steps, settings.steps) - done)
-            done = reached.steps
-            say(
-                f"{done:>10,} steps: validation F {reached.validation_f:,.0f}, best {reached.best_f:,.0f}"
-            )
-    say(
-        f"The model is {args.out / 'model.zip'}; give it to `lsoc evaluate` or `lsoc run --policies`"
-    )
+            done, score, best = reached
+            say(f"{done:>10,} steps: validation F {score:,.0f}, best {best:,.0f}")
+    say(f"The model is {args.out / 'model.zip'}; `lsoc evaluate` takes it as a policy")

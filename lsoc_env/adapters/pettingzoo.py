@@ -25,11 +25,13 @@ class FeederParallelEnv(ParallelEnv):
     """
 
     def __init__(self, env_id: str = "lsoc/Exp1-v0", **arguments: Any) -> None:
-        self._env: Any = gymnasium.make(env_id, **arguments).unwrapped
+        env: Any = gymnasium.make(env_id, **arguments).unwrapped
+        self._env = env
         self.metadata = {**self._env.metadata, "name": "lsoc_feeders_v0"}
         self.render_mode, problem = self._env.render_mode, self._env.problem
         self._contracts = contracts = problem.contracts
-        self.possible_agents, self.agents = problem.grid.feeders.name.tolist(), []
+        self.possible_agents = problem.grid.feeders.name.tolist()
+        self.agents: list[str] = []
 
         network, feeders = problem.network, np.arange(len(self.possible_agents))
         shares = network.port_flows(feeders < 0, np.eye(len(contracts)), contracts.load)

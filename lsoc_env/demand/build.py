@@ -18,12 +18,12 @@ from lsoc_env.settings import Settings
 
 
 class DemandSettings(Settings):
-    scale: float = Field(1.35, gt=0)
+    scale: float = Field(default=1.35, gt=0)
     start: datetime | None = None  # local time; without it, the history's heaviest days
-    start_hour: int = Field(8, ge=0, le=23)  # on those days
-    days: int = Field(1, ge=1, le=366)  # how many of them
-    error: float = Field(0, ge=0, le=0.25)  # the deviation of demand from its forecast
-    persistence: float = Field(0.9, ge=0, lt=1)
+    start_hour: int = Field(default=8, ge=0, le=23)  # on those days
+    days: int = Field(default=1, ge=1, le=366)  # how many of them
+    error: float = Field(default=0, ge=0, le=0.25)  # the deviation of demand from its forecast
+    persistence: float = Field(default=0.9, ge=0, lt=1)
     holidays: str = "US"  # a country code, or "none"
 
 

@@ -57,7 +57,8 @@ def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
     cells = ((row, cell) for at in values for row, cell in zip(rows, columns[at], strict=True))
     mark = decimal_mark(sheet, cells, form.decimal)
     value = np.column_stack([_numbers(sheet, rows, header[at], columns[at], mark) for at in values])
-    stamp, series = np.indices(value.shape)
+    stamp: Array = np.indices(value.shape)[0]
+    series: Array = np.indices(value.shape)[1]
     names = [_without_unit(header[at]) or f"series {number}" for number, at in enumerate(values, 1)]
     units = [_unit_in(header[at]) for at in values]
     stamp_row = np.array(rows)

@@ -125,9 +125,10 @@ def _pivot(sheet: Sheet, readings: Readings, row: Array, n_rows: int) -> Array:
     clash = given[readings.value[source[at]] != readings.value[given]]
     if len(clash):
         stamp, other = readings.stamp[[clash[0], source[row[clash[0]], readings.series[clash[0]]]]]
+        line = sheet.lines[readings.stamp_row[other]]
         raise sheet.error(
             readings.stamp_row[stamp],
-            f"{readings.stamps[stamp]!r} stands again in row {sheet.lines[readings.stamp_row[other]]} "
+            f"{readings.stamps[stamp]!r} stands again in row {line} "
             "with another value; give --timezone for a clock change, or --series-column",
         )
     if twice := len(given) - (source >= 0).sum():
@@ -157,7 +158,7 @@ def _step(sheet: Sheet, instants: Array, rows: Array) -> int:
 
 def _drop_dropouts(sheet: Sheet, values: Array) -> Array:
     """A lone instant at which every series reads zero is lost telemetry, not demand."""
-    flowing = (values > 0).all(1)
+    flowing = values.min(1) > 0
     lost = np.flatnonzero((values[1:-1] == 0).all(1) & flowing[:-2] & flowing[2:]) + 1
     if len(lost) and values.shape[1] > 2:
         values[lost] = np.nan

@@ -131,7 +131,7 @@ def _placed(grid: Grid) -> Array:
         return layout(len(xy), start, end)
     source, target = np.r_[start, end], np.r_[end, start]
     while True:
-        known = ~np.isnan(xy).any(axis=1)
+        known = np.isfinite(xy.sum(axis=1))
         step = known[source] & ~known[target]
         if not step.any():
             return np.nan_to_num(xy)

@@ -46,6 +46,8 @@ def read_json(path: Path) -> Grid:
 
 def from_pandapower(net: Any, remarks: Sequence[str] = ()) -> Grid:
     check_limit(len(net.bus), "buses", "the network")
+    if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
+        raise InputError("has no external grid in service")
     notes = [*remarks, *_unmodelled(net)]
     node = _fuse(net, notes)
     branches, shift, closed, starts = _branches(net, node)
@@ -53,8 +55,6 @@ def from_pandapower(net: Any, remarks: Sequence[str] = ()) -> Grid:
     grids, slack = _live(net.ext_grid), _live(net.gen[net.gen.slack.astype(bool)])
     source_bus = node[_at(net, np.r_[grids.bus, slack.bus])]
     in_service = net.bus.in_service.to_numpy(bool)
-    if not in_service[source_bus].any():
-        raise InputError("has no external grid in service")
 
     closed &= in_service[branches.start] & in_service[branches.end]
     closed &= branches.start != branches.end
@@ -242,7 +242,8 @@ def _check_shifts(
     left = (angle[start] - shift - angle[end] + 180) % 360 - 180
     if (uneven := np.abs(left) > 1e-6).any():
         raise InputError(
-            f"phase shifts or source angles differ around the loop through {listing(branches.name[uneven])}"
+            "phase shifts or source angles differ around the loop through "
+            + listing(branches.name[uneven])
         )
 
 

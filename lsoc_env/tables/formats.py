@@ -10,16 +10,24 @@ from lsoc_env.settings import Settings
 class FileFormat(Settings):
     """The first three apply to any table, the others to histories."""
 
-    encoding: str | None = Field(None, description="code page of text files, such as cp1250")
-    decimal: Literal["point", "comma"] | None = Field(None, description="the decimal mark")
-    sheet: str | None = Field(None, description="the sheet to read in a workbook")
+    encoding: str | None = Field(
+        default=None, description="code page of text files, such as cp1250"
+    )
+    decimal: Literal["point", "comma"] | None = Field(default=None, description="the decimal mark")
+    sheet: str | None = Field(default=None, description="the sheet to read in a workbook")
     unit: Literal["W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh"] | None = Field(
-        None, description="unit of the readings; energy is per interval"
+        default=None, description="unit of the readings; energy is per interval"
     )
-    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="order within dates")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        default=None, description="order within dates"
+    )
     stamp: Literal["start", "end"] | None = Field(
-        None, description="which end of its interval a time stamp marks"
+        default=None, description="which end of its interval a time stamp marks"
     )
-    timezone: str | None = Field(None, description="the local clock, such as America/New_York")
-    series_column: str | None = Field(None, description="in the long form, the column of names")
-    value_column: str | None = Field(None, description="the column of readings")
+    timezone: str | None = Field(
+        default=None, description="the local clock, such as America/New_York"
+    )
+    series_column: str | None = Field(
+        default=None, description="in the long form, the column of names"
+    )
+    value_column: str | None = Field(default=None, description="the column of readings")

@@ -15,7 +15,7 @@ _FORMS = {
     ),
     "comma": re.compile(r"[-+]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?%?"),
 }
-_PLAIN = {"point": str.maketrans({",": None}), "comma": str.maketrans({".": None, ",": "."})}
+_PLAIN = {"point": str.maketrans("", "", ","), "comma": str.maketrans(",", ".", ".")}
 
 
 def _tidy(text: str) -> str:

@@ -23,8 +23,8 @@ def improve(model: Model) -> Array:
     for attempt in range(REWEIGHTINGS):
         outcomes = model.outcomes(plan)
         weights = model.emphasis(outcomes)
-        if weights @ outcomes > most:
-            best, most = plan.copy(), weights @ outcomes
+        if (value := float(weights @ outcomes)) > most:
+            best, most = plan.copy(), value
         emphasis = emphasis + (weights - emphasis) / (attempt + 1)
         respond(model, plan, emphasis, 2)
     return best

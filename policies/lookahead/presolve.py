@@ -1,6 +1,7 @@
 """Exact reductions: what is left of a Model once some loads are fixed, and its separate parts."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def independent_parts(model: Model) -> tuple[float, list[tuple[Array, Model]]]:
             np.flatnonzero(label[n_loads:] == part),
         )
         own = Hinges(*(column[rows] for column in hinges))
-        changes = {
+        changes: dict[str, Any] = {
             "choices": model.choices.take(loads),
             "constant": 0 * model.constant,
             "slope": model.slope[loads],

@@ -11,7 +11,8 @@ SOLVERS = ("scip", "highs", "cp-sat")
 GAP = 1e-4
 # CP-SAT knows only integers, so it counts continuous variables in steps of 1 / CP_SAT_SCALE.
 CP_SAT_SCALE = 1000
-# The relaxation is nearly tight, so further cuts, restarts and strong branching only cost time.
+# For a short search. The relaxation is nearly tight, so more cuts, restarts and strong
+# branching would only cost time.
 _SCIP = {
     "separating/maxroundsroot": 3,
     "separating/maxrounds": 0,
@@ -69,28 +70,33 @@ class Program:
         """Stop on the gap or after `nodes` of work: never on the clock, so that runs repeat."""
         from ortools.math_opt.python import mathopt
 
-        proto, continuous_weight = self._proto()
+        lower, upper, integer, start = _joined(self._variables)
+        unit = np.where(integer | (solver != "cp-sat"), 1.0, 1 / CP_SAT_SCALE)
+        proto, objective = self._proto(lower / unit, upper / unit, integer | (unit < 1), unit)
         parameters = mathopt.SolveParameters(
             relative_gap_tolerance=gap, absolute_gap_tolerance=absolute_gap
         )
         if solver == "cp-sat":
             parameters.threads = 1
-            parameters.cp_sat.mip_var_scaling = CP_SAT_SCALE
+            # In OR-Tools 9.15 its presolve cuts off the optimum of many of these models.
+            parameters.cp_sat.cp_model_presolve = False
             parameters.cp_sat.mip_max_bound = 1e12
             parameters.cp_sat.linearization_level = 2
             parameters.cp_sat.max_deterministic_time = 2 + nodes / 100
         else:
             parameters.node_limit = nodes
-        if solver == "scip":
+        if solver == "scip" and nodes < 100:
             parameters.presolve = parameters.heuristics = mathopt.Emphasis.LOW
             parameters.gscip.int_params.update(_SCIP)
         kinds = mathopt.SolverType
         kind = {"scip": kinds.GSCIP, "highs": kinds.HIGHS, "cp-sat": kinds.CP_SAT}[solver]
         model = mathopt.Model.from_model_proto(proto)
-        variables, start = list(model.variables()), _joined(self._variables)[3] * 1.0
+        variables = list(model.variables())
         hints = []
         if not np.isnan(start).any() and solver != "cp-sat":  # its lattice would round it off
-            hints = [mathopt.SolutionHint(dict(zip(variables, start.tolist(), strict=True)))]
+            hints = [
+                mathopt.SolutionHint(dict(zip(variables, (1.0 * start).tolist(), strict=True)))
+            ]
         hinted = mathopt.ModelSolveParameters(solution_hints=hints)
         result = mathopt.solve(model, kind, params=parameters, model_params=hinted)
         reason, reasons = result.termination.reason, mathopt.TerminationReason
@@ -98,24 +104,24 @@ class Program:
             raise RuntimeError(f"{solver} ended with {reason.name}: {result.termination.detail}")
         values = None
         if result.has_primal_feasible_solution():
-            values = np.array(result.variable_values(variables))
-        rounding = continuous_weight / CP_SAT_SCALE if solver == "cp-sat" else 0.0
+            values = unit * result.variable_values(variables)
+        rounding = np.abs(objective[unit < 1]).sum()
         status = "optimal" if reason == reasons.OPTIMAL else "work limit"
         bounds = result.termination.objective_bounds
         return Result(values, bounds.primal_bound, bounds.dual_bound + rounding, status)
 
-    def _proto(self) -> tuple[Any, float]:
-        """The model, and the sum of the objective's weights on its continuous variables."""
+    def _proto(self, lower: Array, upper: Array, integer: Array, unit: Array) -> tuple[Any, Array]:
+        """The model with each variable counted in its `unit`, and the objective's weights."""
         from ortools.math_opt import model_pb2
 
-        lower, upper, integer, _ = _joined(self._variables)
         row_lower, row_upper = _joined(self._rows)
         row, variable, coefficient = _joined(self._entries)
         kept = (variable >= 0) & (coefficient != 0)
+        coefficient = coefficient * unit[variable]
         shape = self.n_rows, self.n_variables
         matrix = sparse.csr_array((coefficient[kept], (row[kept], variable[kept])), shape).tocoo()
         variable, coefficient = _joined(self._objective)
-        objective = np.bincount(variable + 1, coefficient, self.n_variables + 1)[1:]
+        objective = unit * np.bincount(variable + 1, coefficient, self.n_variables + 1)[1:]
         proto = model_pb2.ModelProto(
             variables={
                 "ids": range(self.n_variables),
@@ -142,7 +148,7 @@ class Program:
                 "coefficients": matrix.data.tolist(),
             },
         )
-        return proto, float(np.abs(objective[~integer]).sum())
+        return proto, objective
 
 
 def _flat(*arrays: Any) -> list[Array]:

@@ -1,6 +1,7 @@
 import json
 from collections import defaultdict
 from datetime import datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ def hourly_calls(lsoc, flags, first, count, terms):
                 (sent if row["status"] == "now" else planned)[name].append(change)
         for name in {*sent, *planned}:
             changes = sent[name] + planned[name]
-            for (start, level), (end, following) in zip(changes, changes[1:], strict=False):
+            for (start, level), (end, following) in pairwise(changes):
                 assert level != following and end - start >= terms(name)[1] * HOUR
             assert not (sent[name] and sent[name][-1][1]) or name in {
                 row["customer"] for row in rows
@@ -124,7 +125,7 @@ def test_the_ac_check_equals_pandapowers(lsoc):
 
 
 def test_tightening_lowers_the_overload_that_dc_missed(lsoc):
-    lsoc("plan", *SMALL, "--fail", "F2")
+    lsoc("plan", *SMALL, "--fail", "F2", "--scale", 1.45)
     totals = defaultdict(float)
     for row in rows_of("plan.ac.csv"):
         totals[row["round"]] += float(row["ac_overload"])

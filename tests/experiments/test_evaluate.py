@@ -16,7 +16,7 @@ class Agent:
     def __init__(self, act): self.act = act
     def reset(self): pass
 
-def raises(problem): return Agent(lambda seen: np.zeros(8, int) + 1 // (int(seen["hour"][0]) - 3) * 0)
+def raises(problem): return Agent(lambda seen: [0 // (int(seen["hour"][0]) - 3)] * 8)
 def too_high(problem): return Agent(lambda seen: np.full(8, 3 * (seen["hour"][0] == 5)))
 def too_short(problem): return Agent(lambda seen: [0])
 def exits(problem): raise SystemExit

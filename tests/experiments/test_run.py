@@ -55,10 +55,16 @@ def test_the_scenarios_are_the_most_probable_of_all():
 def test_the_tables_follow_from_the_scenarios_and_those_from_the_env(lsoc, study):
     said = lsoc("run", study, "--jobs", 1)
     summary, each = rows_of("results/mine/summary.csv"), rows_of("results/mine/scenarios.csv")
-    assert (
-        list(summary[0])[:8]
-        == "experiment protocol case policy F curt_pct transf_over_pct cable_over_pct".split()
-    )
+    assert list(summary[0])[:8] == [
+        "experiment",
+        "protocol",
+        "case",
+        "policy",
+        "F",
+        "curt_pct",
+        "transf_over_pct",
+        "cable_over_pct",
+    ]
     assert len(summary) == 2 * (6 + 7) and "sla *" in said
 
     def statistic(row, policy, column):

@@ -37,7 +37,8 @@ def test_an_hour_worked_out_on_paper(tmp_path):
         "buses": "name,kv\ns,10\na,10\nb,10\nlv,0.4",
         "sources": "bus\ns",
         "lines": "name,from_bus,to_bus,rating_kva,r_ohm,x_ohm\nc1,s,a,2000,0,1\nc2,s,b,1200,0,1",
-        "transformers": "name,from_bus,to_bus,rating_kva,r_pct,x_pct\nt1,a,lv,1000,0,5\nt2,b,lv,1000,0,5",
+        "transformers": "name,from_bus,to_bus,rating_kva,r_pct,x_pct\n"
+        "t1,a,lv,1000,0,5\nt2,b,lv,1000,0,5",
         "loads": "name,bus,kw\nshop,lv,1260",
     }
     for name, text in tables.items():
@@ -242,7 +243,7 @@ def test_the_seed_sets_are_disjoint():
 
 
 def test_the_env_loads_nothing_heavy():
-    heavy = "ortools torch pandapower matplotlib policies experiments".split()
+    heavy = ["ortools", "torch", "pandapower", "matplotlib", "policies", "experiments"]
     script = (
         "import sys, gymnasium; gymnasium.make('lsoc_env:lsoc/Small-v0').reset();"
         f"print([name for name in {heavy} if name in sys.modules])"

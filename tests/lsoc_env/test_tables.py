@@ -226,8 +226,10 @@ def contracts_from(tmp_path, text):
     "text",
     [
         "load,levels,notice_hours,dwell_hours,compliance\nL7,0 1,0,3,0.8\nL2,0 0.25 0.5,,1 2 4,",
-        'Contracts\n\nLoad;Levels;Notice hours;Dwell Hours;COMPLIANCE\nl2;"0; 0,25; 0,5";2;1|2|4;1\nL7;0 1;0;3;0,8',
-        'load,levels,notice_hours,dwell_hours,compliance,phone\nL2,"0%, 25%, 50%",2.0,"1,2,4",,5\nL7,"0,100",0,3,80%,6',
+        "Contracts\n\nLoad;Levels;Notice hours;Dwell Hours;COMPLIANCE\n"
+        'l2;"0; 0,25; 0,5";2;1|2|4;1\nL7;0 1;0;3;0,8',
+        "load,levels,notice_hours,dwell_hours,compliance,phone\n"
+        'L2,"0%, 25%, 50%",2.0,"1,2,4",,5\nL7,"0,100",0,3,80%,6',
     ],
 )
 def test_contracts_as_people_write_them(text, tmp_path):

@@ -74,16 +74,16 @@ def test_every_route_to_the_optimum_equals_brute_force(seed):
         ):
             assert model.objective(plan) == pytest.approx(best, rel=1e-4)
             assert all(path[0] in paths for path, paths in zip(plan.tolist(), allowed, strict=True))
-        if solver != "cp-sat" or seed < 3:
-            assert solve_as_printed(problem, state, 4, solver)[0] == pytest.approx(
-                best, rel=2e-4, abs=0.5 * (solver == "cp-sat")
-            )
+        printed = solve_as_printed(problem, state, 4, solver)[0]
+        assert printed == pytest.approx(best, rel=2e-4, abs=0.2 * (solver == "cp-sat"))
 
 
 @pytest.mark.parametrize("source", ["paper", "ieee342"])
 def test_the_optimum_equals_the_printed_models_at_full_size(source, request):
     grid = request.getfixturevalue(source) if source == "ieee342" else source
-    problem = make_problem(grid=grid, failures={"out": ["A", "C"]})
+    problem = make_problem(
+        grid=grid, failures={"out": ["A", "C"]}, demand={"start_hour": 12, "scale": 1.6}
+    )
     state, policy = state_after_random_steps(problem, 0, None), policies.make("rh", problem)
     printed, _ = solve_as_printed(problem, state, 4, "scip", gap=1e-7)
     for solver in SOLVERS:
@@ -130,11 +130,11 @@ def test_two_stage_cvar_equals_brute_force(seed, risk):
 
 @pytest.mark.parametrize("risk", [0, 0.5])
 def test_a_restricted_solve_is_near_the_optimum_and_says_so(risk):
-    problem = tiny_problem(3, hours=8, loads=7)
+    problem = tiny_problem(3, hours=8, loads=5)
     model = policies.make("sla", problem, risk=risk).model(
         state_after_random_steps(problem, 0, None), 6, 12, True
     )
-    exact, rough = solve(model, "scip"), solve(model, "scip", Effort(size=100))
+    exact, rough = solve(model, "highs"), solve(model, "scip", Effort(size=100))
     idle, best = model.objective(model.idle_plan()), model.objective(exact.plan)
     assert (exact.status, rough.status) == ("optimal", "restricted") and exact.bound >= best
     assert 0.97 < (model.objective(rough.plan) - idle) / (best - idle) < 1.001
