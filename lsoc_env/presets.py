@@ -11,7 +11,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "Exp5": {"failures": {"out": ["A"], "at_risk": {"B": 0.999}}},
     "Small": {
         "grid": "small",
-        "demand": {"scale": 1.15},
+        "demand": {"scale": 1.25},
         "failures": {"out": ["A"], "sure_failure_hour": 1},
     },
     "Heatwave": {

@@ -26,7 +26,7 @@ class Calibrated(Lookahead):
 class Stochastic(Lookahead):
     risk: float = Field(default=0.0, ge=0, le=1)  # the weight of CVaR against the mean
     tail: float = Field(default=0.1, gt=0, le=1)  # the share of worst futures that CVaR averages
-    samples: int = Field(default=32, ge=0, le=LIMITS["scenarios"])  # 0 takes the expected future
+    samples: int = Field(default=16, ge=0, le=LIMITS["scenarios"])  # 0 takes the expected future
     plan_samples: int = Field(default=256, ge=1, le=LIMITS["scenarios"])  # for a fixed plan
     network: Literal["full", "primary"] = "full"
     seed: int = Field(default=0, ge=0)
@@ -34,7 +34,7 @@ class Stochastic(Lookahead):
 
 class Training(Settings):
     algorithm: Literal["maskable-ppo", "ppo"] = "maskable-ppo"
-    steps: int = Field(default=500_000, ge=1)
+    steps: int = Field(default=150_000, ge=1)
     seed: int = Field(default=0, ge=0, lt=2**32)
     envs: int = Field(default=128, ge=2, le=LIMITS["scenarios"])
     learning_rate: float = Field(default=2e-3, gt=0)

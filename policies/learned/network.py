@@ -1,5 +1,6 @@
 """One small network that serves every load, on any grid and with any contracts."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,7 +34,7 @@ class LoadNetwork(nn.Module):
         self.body = nn.Sequential(
             nn.Linear(N_FEATURES, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
         )
-        self.actor = nn.Linear(WIDTH, 3)
+        self.actor = nn.Linear(WIDTH, 2)
         self.critic = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.ReLU(), nn.Linear(WIDTH, 1))
         for parameter in self.actor.parameters():  # start with all levels equally likely
             parameter.data *= 0.01
@@ -58,10 +59,10 @@ class LoadNetwork(nn.Module):
             *self._terms,
         ]
         hidden = self.body(torch.stack(torch.broadcast_tensors(*features), dim=-1))
-        # A parabola over the levels and a liking for the present one fit any ladder of levels.
-        slope, bend, stay = (4 * self.actor(hidden)).unsqueeze(-1).unbind(-2)
+        # A parabola over the levels fits any ladder of them.
+        slope, bend = (4 * self.actor(hidden)).unsqueeze(-1).unbind(-2)
         is_last = (self._levels - last[..., None]).abs() < 1e-6
-        logits = slope * self._levels + bend * self._levels * (1 - self._levels) + stay * is_last
+        logits = slope * self._levels + bend * self._levels * (1 - self._levels)
         allowed = self._exists & (is_last | (locked[..., None] == 0)) if masked else self._exists
         return logits.masked_fill(~allowed, _BARRED), self.critic(hidden.mean(1))
 
@@ -87,6 +88,15 @@ class LearnedPolicy:
             return np.asarray(self._network(as_tensors(observations), True)[0].argmax(-1).numpy())
 
 
+def _joint(by_load: Tensor) -> Tensor:
+    """The sum over loads, over the root of their count.
+
+    PPO clips the ratio of these, so each load may then move as far in an update as a lone one.
+    With the plain sum, a hundred loads share one trust region and barely learn.
+    """
+    return by_load.sum(1) / math.sqrt(by_load.shape[1])
+
+
 class SharedLoadPolicy(MaskableMultiInputActorCriticPolicy):
     """The network as the policy of PPO or MaskablePPO.
 
@@ -109,11 +119,11 @@ class SharedLoadPolicy(MaskableMultiInputActorCriticPolicy):
     def forward(self, obs: Any, deterministic: bool = False, action_masks: Any = None) -> Any:
         choices, value = self._choices(obs, action_masks)
         action = choices.mode if deterministic else choices.sample()
-        return action, value, choices.log_prob(action).sum(1)
+        return action, value, _joint(choices.log_prob(action))
 
     def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> Any:
         choices, value = self._choices(obs, action_masks)
-        return value, choices.log_prob(actions.long()).sum(1), choices.entropy().sum(1)
+        return value, _joint(choices.log_prob(actions.long())), _joint(choices.entropy())
 
     def predict_values(self, obs: Any) -> Tensor:
         return self._choices(obs, None)[1]

@@ -72,7 +72,8 @@ def train(problem: Problem, settings: Training, folder: Path, resume: bool) -> I
         n_steps=problem.hours,
         batch_size=max(2, settings.envs * problem.hours // 4),
         n_epochs=3,
-        gamma=1.0,
+        gamma=0.9,  # a notice has done its work within a few hours
+        vf_coef=0.1,
         gae_lambda=0.9,
         policy_kwargs={"problem": problem},
         seed=settings.seed,
