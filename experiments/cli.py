@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -32,6 +33,9 @@ class _Notes(logging.Handler):
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0; 1 if a policy failed and the rest was kept; 2 for bad input or a failed write."""
     words = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name must not crash a terminal that lacks it
+            stream.reconfigure(errors="replace")
     parser = argparse.ArgumentParser(
         "lsoc",
         description="Load curtailment in meshed city grids.",

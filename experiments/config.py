@@ -5,12 +5,14 @@ import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from experiments.evaluation import Entrant
+from experiments.terminal import note
 from lsoc_env.errors import LIMITS, InputError, unknown
+from lsoc_env.grid.load import CITY_NAMES
 from lsoc_env.settings import Settings, overlay
 from lsoc_env.storage import check_version
 from lsoc_env.tables.cells import decode, read_bytes
@@ -32,6 +34,13 @@ class Sweep(Settings):
 
     keys: tuple[str, ...] = Field(min_length=1)  # dotted, such as "task.weights.revenue"
     values: tuple[Any, ...] = Field(min_length=1)
+    labels: tuple[str, ...] = ()  # shown in place of the values
+
+    @model_validator(mode="after")
+    def _a_label_for_each(self) -> Self:
+        if len(self.labels) not in (0, len(self.values)):
+            raise ValueError("labels needs one for each value")
+        return self
 
 
 class Study(Settings):
@@ -40,7 +49,7 @@ class Study(Settings):
     format_version: int = FORMAT_VERSION
     name: str = Field(pattern=r"^\w[^/\\:]*$")
     title: str = ""
-    paper: Literal["exp1", "exp2", "exp3", "exp4", "exp5"] | None = None
+    paper: Literal["exp1", "exp2", "exp3", "exp4", "exp5"] | None = None  # whose tables to show
     policies: tuple[str, ...] = Field(
         default=("sla", "vfa", "cfa", "rh", "base", "none"), min_length=1
     )
@@ -79,14 +88,14 @@ class Study(Settings):
         if not self.sweep:
             yield "", "", self
         for sweep in self.sweep:
-            for value in sweep.values:
+            for value, label in zip(sweep.values, sweep.labels or sweep.values, strict=True):
                 changes: dict[str, Any] = {"sweep": ()}
                 for key in sweep.keys:
                     nested = value
                     for part in reversed(key.split(".")):
                         nested = {part: nested}
                     changes = overlay(changes, nested)
-                yield sweep.keys[0], value, self.changed(changes, f"{self.name}, sweep of {key}")
+                yield sweep.keys[0], label, self.changed(changes, f"{self.name}, sweep of {key}")
 
     def quick(self) -> "Study":
         """The same study at a size for a first look."""
@@ -114,11 +123,16 @@ def find_studies(name: str) -> list[Path]:
 
 def read_study(path: Path) -> Study:
     """Paths in the file are relative to its folder."""
-    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), path, None, []))
+    notes: list[str] = []
+    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), path, None, notes))
+    if notes:
+        note(f"{path} is not UTF-8, as TOML should be, and was read as Windows-1252")
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
+    if not content:
+        raise InputError(f"{path}: is empty")
     check_version(content.get("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     study = Study.parse({"name": path.stem} | content, path)
 
@@ -128,7 +142,7 @@ def read_study(path: Path) -> Study:
     files = {}
     for key in ("grid", "history", "forecast", "contracts"):
         value = getattr(study.task, key)
-        if isinstance(value, str) and not (key == "grid" and value in ("paper", "small")):
+        if isinstance(value, str) and not (key == "grid" and value.lower() in CITY_NAMES):
             files[key] = beside(value)
     options = {
         label: {"policy": beside(name)}

@@ -1,6 +1,7 @@
 """Running jobs on this machine's cores or on a Dask cluster, with progress."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -16,6 +17,8 @@ Result = TypeVar("Result")
 @contextlib.contextmanager
 def workers(jobs: int | None, cluster: str | None = None) -> Iterator[None]:
     """Within this, `run_all` uses `jobs` processes (all cores for None), or the cluster."""
+    # joblib replaces a worker whose caches have filled up, and warns of a leak that is none.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     if cluster is None:
         with parallel_config("loky", n_jobs=jobs or -1, inner_max_num_threads=1):
             yield

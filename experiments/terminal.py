@@ -37,7 +37,7 @@ def show_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[object]], left: Sequence[int] = (0,)
 ) -> None:
     """`left` lists the columns of text; the others are numbers."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for at, name in enumerate(header):
         table.add_column(_text(name), justify="left" if at in left else "right", overflow="fold")
     for row in rows:

@@ -12,6 +12,7 @@ from lsoc_env.arrays import Array
 from lsoc_env.errors import InputError, unknown
 from lsoc_env.pricing import OVERLOAD, PENALTY, REVENUE
 from lsoc_env.problem import Problem
+from lsoc_env.render import draw
 from lsoc_env.task import make_problem
 from lsoc_env.transition import (
     Outcome,
@@ -157,10 +158,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        from lsoc_env import render
-
-        draw = render.text if self.render_mode == "ansi" else render.frame
-        return draw(self.problem, self.state)
+        return draw(self.render_mode, self.problem, self.state)
 
 
 def _info(outcome: Outcome) -> dict[str, Any]:

@@ -35,6 +35,10 @@ def _now(problem: Problem, state: State) -> tuple[Array, Array]:
     return levels[0], problem.overloaded(flow_kw[0])
 
 
+def draw(mode: str, problem: Problem, state: State) -> str | Array:
+    return text(problem, state) if mode == "ansi" else frame(problem, state)
+
+
 def text(problem: Problem, state: State) -> str:
     levels, over = _now(problem, state)
     grid, n_transformers = problem.grid, len(problem.network.radial.transformers)

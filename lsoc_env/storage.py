@@ -88,7 +88,9 @@ class NewerFormatError(InputError):
 
 
 def check_version(version: object, newest: int, where: object) -> None:
-    if version not in range(1, newest + 1):
+    if not str(version).isdecimal() or int(str(version)) < 1:
+        raise InputError(f"{where}: format_version must be a number from 1, not {version!r}")
+    if int(str(version)) > newest:
         raise NewerFormatError(
             f"{where}: has format_version {version!r}, and this release reads up to {newest}; "
             "upgrade lsoc-env"

@@ -13,6 +13,7 @@ from lsoc_env.arrays import Array
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.errors import InputError
 from lsoc_env.pricing import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.render import draw
 from lsoc_env.transition import (
     Outcome,
     State,
@@ -41,7 +42,7 @@ class LoadCurtailmentVectorEnv(VectorEnv):
             raise InputError(
                 "a vector env needs num_envs ≥ 1, and next-step or same-step autoreset"
             )
-        self._single = single = LoadCurtailmentEnv(**arguments)
+        single = LoadCurtailmentEnv(**arguments)
         self.problem, self.num_envs, self.render_mode = single.problem, num_envs, single.render_mode
         self.metadata = {**single.metadata, "autoreset_mode": mode}
         self.single_action_space = single.action_space
@@ -106,11 +107,8 @@ class LoadCurtailmentVectorEnv(VectorEnv):
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
-        frames = []
-        for env in range(self.num_envs):
-            self._single._state = self.state.take([env])
-            frames.append(self._single.render())
-        return tuple(frames)
+        states = (self.state.take([env]) for env in range(self.num_envs))
+        return tuple(draw(self.render_mode, self.problem, state) for state in states)
 
 
 def _infos(outcome: Outcome) -> dict[str, Any]:

@@ -12,11 +12,16 @@ import numpy as np
 
 import policies
 from experiments.bench.stepping import ENV_ID, Figures
+from experiments.evaluation import replay
 from experiments.scenarios import sampled
+from lsoc_env.demand.build import DemandSettings
 from lsoc_env.errors import require
+from lsoc_env.pricing import PENALTY, REVENUE
 from lsoc_env.task import make_problem
+from policies.calibration import ITERATIONS, calibrate
 from policies.lookahead.printed import solve_as_printed
-from policies.policy import Step, play
+from policies.options import Calibrated
+from policies.policy import Step, fixed_plan, play
 
 
 def _decisions(grid: str, name: str, episodes: int, **options: Any) -> tuple[Any, list[Step]]:
@@ -64,6 +69,43 @@ def calibration(grid: str, kind: str) -> Figures:
         return {f"{kind.upper()} calibration (s)": time.perf_counter() - began}
 
 
+def warm_start(grid: str, kind: str, episodes: int) -> Figures:
+    """After the forecast rises by 5%: each start's gain in F over RH, on the same episodes.
+
+    The plan protocol shows a calibration's quality best, since nothing else guards the plan.
+    """
+    full, before = ITERATIONS[kind], make_problem(grid=grid)
+    after = make_problem(grid=grid, demand={"scale": 1.05 * DemandSettings().scale})
+    draws = sampled(after, episodes, 0)
+
+    def mean_f(policy: policies.Policy) -> float:
+        actions = np.array([step.action for step in fixed_plan(after, policy)])
+        totals = replay(after, draws, np.tile(actions, (episodes, 1, 1))).totals
+        return float((totals[..., REVENUE] - totals[..., PENALTY]).sum(1).mean())
+
+    gains: dict[str, list[float]] = {}
+    for seed in range(5):
+        earlier = calibrate(kind, before, Calibrated(seed=seed))
+        for name, start, count in [
+            ("cold", None, full),
+            ("cold", None, full // 5),
+            ("warm", earlier, full // 5),
+        ]:
+            options = Calibrated(seed=seed, iterations=count)
+            f = mean_f(calibrate(kind, after, options, start).policy(after, options))
+            gains.setdefault(f"{kind.upper()}, {name}, {count} iterations: F over RH's", []).append(
+                f
+            )
+    rh = mean_f(policies.make("rh", after))
+    figures = {}
+    for name, found in gains.items():
+        figures |= {
+            name: float(np.mean(found) - rh),
+            f"{name}, standard error": float(np.std(found, ddof=1) / 5**0.5),
+        }
+    return figures
+
+
 def start_up(grid: str) -> Figures:
     make = f"import gymnasium; gymnasium.make('lsoc_env:{ENV_ID}', grid={grid!r})"
     _command("-c", make)
@@ -73,14 +115,14 @@ def start_up(grid: str) -> Figures:
     }
 
 
-def cold_run(label: str, *arguments: str) -> Figures:
+def cold_run(*arguments: str) -> Figures:
     """With empty caches, so that compiling the kernels counts too."""
     with tempfile.TemporaryDirectory() as folder:
         command = "-m", "experiments.run", "exp1", "--out", folder, *arguments
         seconds, peak_mb = _command(*command, LSOC_CACHE=folder, NUMBA_CACHE_DIR=folder)
     return {
-        f"cold exp1, {label} (s)": seconds,
-        f"cold exp1, {label}: largest process (MB)": peak_mb,
+        "cold exp1 (s)": seconds,
+        "cold exp1, largest process (MB)": peak_mb,
     }
 
 

@@ -96,7 +96,10 @@ def batched(grid: str, steps: int, error: float) -> Figures:
     step_us = 1e6 * (time.perf_counter() - began) / (episodes * problem.hours * BATCH)
     # The least that a step must do: take the loads that vary to the ports, in the intact grid.
     loads = problem.network.loads if error else problem.contracts.load
-    kw, matrix = np.ones((BATCH, len(loads))), problem.network.intact.matrix[loads]
+    kw, matrix = (
+        np.ones((BATCH, len(loads))),
+        problem.network.intact.block(loads, np.arange(problem.network.radial.n_ports)),
+    )
     product_us = _median_us(lambda: kw @ matrix, 100) / BATCH
     tail = ", demand noise (µs)" if error else " (µs)"
     return {f"env-step of {BATCH}{tail}": step_us, f"bare matrix product{tail}": product_us}

@@ -20,7 +20,7 @@ from lsoc_env.errors import require, unknown
 from lsoc_env.storage import write_json
 
 EXAMPLE = "lsoc bench --only steps,lookahead --out bench.json"
-PARTS = ("steps", "lookahead", "calibration", "start", "run", "scale", "memory")
+PARTS = ("steps", "lookahead", "calibration", "warm", "start", "run", "scale", "memory")
 NOISE = 0.05
 
 _PEER = "lightsim2grid dc_pf (µs)"
@@ -70,8 +70,11 @@ def _jobs(quick: bool) -> dict[str, list[Callable[[], Figures]]]:
             partial(deciding.stochastic, grid, episodes),
         ],
         "calibration": [partial(deciding.calibration, grid, kind) for kind in ("cfa", "vfa")],
+        "warm": [
+            partial(deciding.warm_start, grid, kind, 20 * episodes) for kind in ("cfa", "vfa")
+        ],
         "start": [partial(deciding.start_up, grid)],
-        "run": [partial(deciding.cold_run, "all policies and the bound", *size)],
+        "run": [partial(deciding.cold_run, *size)],
         "scale": [partial(stepping.scaled, grid, factor, 600) for factor in (1, 3, 10)],
         "memory": [partial(stepping.endurance, grid, steps)],
     }

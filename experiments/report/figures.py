@@ -151,7 +151,7 @@ def convergence(results: list[Result]) -> Figure | None:
     for label, change in changes.items():
         axes.plot(
             np.arange(len(change)) + 1,
-            change.clip(min=1e-6),
+            np.where(change > 0, change, np.nan),
             label=label,
             markersize=3,
             **styles[label],

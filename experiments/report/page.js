@@ -131,8 +131,8 @@ function update() {
   drawTimeline(hour);
   byId("status").textContent =
     `Hour ${hour}. Out: ${grid.feeders.filter((_, at) => shown.out[at]).join(", ") || "none"}. ` +
-    `Overloaded: ${shown.over.length - cables} transformers, ${cables} cable sections. ` +
-    `Curtailed: ${shown.levels.filter(Boolean).length} loads. Reward: ${shown.reward.toLocaleString("en")}.`;
+    `Transformers overloaded: ${shown.over.length - cables}. Cable sections: ${cables}. ` +
+    `Loads curtailed: ${shown.levels.filter(Boolean).length}. Reward: ${shown.reward.toLocaleString("en")}.`;
 }
 
 function point({ offsetX, offsetY }) {

@@ -105,8 +105,9 @@ def spread_over_loads(
     shapes = spare if len(spare) else np.flatnonzero(usable)
     dealt = shapes[np.random.default_rng([seed, 3]).permutation(len(own)) % len(shapes)]
     factor = np.where(own >= 0, 1 / loads.power_factor.clip(min=0.1), loads.kva / peak_kw[dealt])
-    note = (
-        f"{(own >= 0).sum()} loads have a series of their own name; {(own < 0).sum()} take the "
-        f"shape of one of {len(shapes)} series, with its peak at their nominal demand"
-    )
+    parts = [
+        ((own >= 0).sum(), "have a series of their own name"),
+        ((own < 0).sum(), f"are shaped by {len(shapes)} series, to peak at their nominal demand"),
+    ]
+    note = "; ".join(f"{count} loads {how}" for count, how in parts if count)
     return kw[..., np.where(own >= 0, own, dealt)].clip(min=0) * factor, note

@@ -10,7 +10,7 @@ from lsoc_env.arrays import Array
 from lsoc_env.errors import InputError, listing, unknown
 from lsoc_env.tables.cells import Cell, Sheet, text_of
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.tables.numbers import decimal_mark, is_missing, is_number, to_number
+from lsoc_env.tables.numbers import decimal_mark, is_missing, is_number, is_unit_row, to_number
 from lsoc_env.tables.stamps import ZONES, is_clock, is_date
 from lsoc_env.tables.table import plain
 
@@ -52,6 +52,10 @@ def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
     rest = [
         at for at, cells in enumerate(columns) if at not in used and any(c != "" for c in cells)
     ]
+    if empty := [
+        name for name, cells in zip(header, columns, strict=True) if name and set(cells) == {""}
+    ]:
+        sheet.notes.append(f"{sheet.path}: the column {listing(empty)} is empty, and was left out")
     key, values = _roles(sheet, header, columns, rest, form)
 
     cells = ((row, cell) for at in values for row, cell in zip(rows, columns[at], strict=True))
@@ -112,8 +116,9 @@ def _first_reading(sheet: Sheet) -> tuple[int, int]:
 
 def _header(sheet: Sheet, top: int) -> list[str]:
     above = [list(map(text_of, row)) for row in sheet.rows[:top]]
-    if len(above) > 1 and all(_UNIT.fullmatch(c.strip("[]()")) for c in above[-1][1:] if c):
-        return [f"{name} {unit}".strip() for name, unit in zip(*above[-2:], strict=True)]
+    if len(above) > 1 and is_unit_row(above[-1][1:]):
+        units = [unit if _UNIT.search(unit) else "" for unit in above[-1]]
+        return [f"{name} {unit}".strip() for name, unit in zip(above[-2], units, strict=True)]
     return above[-1] if above else [""] * len(sheet.rows[0])
 
 

@@ -10,6 +10,8 @@ from lsoc_env.grid.assemble import complete
 from lsoc_env.grid.model import Grid
 from lsoc_env.tables.formats import FileFormat
 
+CITY_NAMES = ("paper", "small")
+
 
 def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
     """Open a grid.
@@ -21,8 +23,8 @@ def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
         options: `encoding`, `decimal` and `sheet`, where a folder's tables leave them open.
     """
-    if isinstance(source, str) and source in ("paper", "small"):
-        return Grid.from_arrays(on_disk("cities", (source, seed), lambda: _city(source, seed)))
+    if isinstance(source, str) and (name := source.lower()) in CITY_NAMES:
+        return Grid.from_arrays(on_disk("cities", (name, seed), lambda: _city(name, seed)))
     if isinstance(source, Grid):
         return complete(source, seed)
     if isinstance(source, str | os.PathLike):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from lsoc_env.tables.cells import Cell, Sheet
 
@@ -15,6 +15,9 @@ _FORMS = {
     ),
     "comma": re.compile(r"[-+]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?%?"),
 }
+_UNIT_CELL = re.compile(
+    r"[(\[]?(|[-–—%]|h|hours?|[kmg]?(wh?|va|var|v)|ohms?|pu)[)\]]?", re.IGNORECASE
+)
 _PLAIN = {"point": str.maketrans("", "", ","), "comma": str.maketrans(",", ".", ".")}
 
 
@@ -28,6 +31,11 @@ def is_number(cell: Cell) -> bool:
 
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in MISSING
+
+
+def is_unit_row(row: Sequence[Cell]) -> bool:
+    """A row below the header that holds only units, or dashes for none."""
+    return all(isinstance(cell, str) and _UNIT_CELL.fullmatch(cell) for cell in row)
 
 
 def decimal_mark(sheet: Sheet, cells: Iterable[tuple[int, Cell]], given: str | None) -> str:

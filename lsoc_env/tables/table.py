@@ -13,7 +13,7 @@ from lsoc_env.arrays import Array
 from lsoc_env.errors import InputError, listing, unknown
 from lsoc_env.tables.cells import Cell, read_sheet, text_of
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.tables.numbers import decimal_mark, is_missing, to_number
+from lsoc_env.tables.numbers import decimal_mark, is_missing, is_unit_row, to_number
 
 _YES, _NO = {"yes", "y", "true", "1", "x"}, {"no", "n", "false", "0"}
 
@@ -54,6 +54,10 @@ class Table:
             for index, row in enumerate(sheet.rows[top + 1 :], top + 1)
             if row != sheet.rows[top] and not (text_of(row[0]).startswith("#") and not any(row[1:]))
         ]
+        if self._rows and is_unit_row(sheet.rows[self._rows[0]]):
+            del self._rows[0]
+        if self._rows and plain(sheet.rows[self._rows[-1]][0]) in ("total", "sum"):
+            sheet.notes.append(f"{path}, row {sheet.lines[self._rows.pop()]}: left out as a total")
         last = max(at for at, name in enumerate(header) if name)
         for index in self._rows:
             if any(cell != "" for cell in sheet.rows[index][last + 1 :]):

@@ -74,7 +74,7 @@ def test_the_report_works_offline_and_names_stay_text(lsoc, browser):
             float(page.text_content("#status").split("Reward: ")[1].replace(",", "")[:-1])
         )
     assert sum(rewards) == pytest.approx(float(scenario["F_raw"]), abs=8)
-    assert "Curtailed: 8 loads" in page.text_content("#status")
+    assert "Loads curtailed: 8" in page.text_content("#status")
     assert TAG in page.text_content("#timeline") and FORMULA in page.text_content("#timeline")
     assert page.locator("img").count() == 3 and page.locator("th.paper").count() == 8
     assert faults == [] and [url for url in requests if not url.startswith(("data:", "blob:"))] == [

@@ -210,6 +210,8 @@ def test_the_main_job_runs_on_real_input(lsoc, data):
         ('task.history = "absent.csv"', "absent.csv: no such file"),
         ("format_version = 9", "upgrade"),
         ('name = "../up"', "name"),
+        ("", "is empty"),
+        ('format_version = "one"', "must be a number"),
         ("= nonsense", "line 1"),
     ],
 )

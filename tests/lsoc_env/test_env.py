@@ -215,6 +215,9 @@ def test_rendering_and_video(tmp_path):
     for _ in range(2):
         text.step(np.full(8, 1))
     assert "hour 2 of 15" in text.render() and "50%" in text.render()
+    envs = gymnasium.make_vec("lsoc/Small-v0", 2, render_mode="ansi")
+    envs.reset(seed=0), text.reset(seed=0)
+    assert envs.render() == (text.render(),) * 2
     env = gymnasium.make("lsoc/Small-v0", render_mode="rgb_array", hours=3)
     env = gymnasium.wrappers.RecordVideo(env, str(tmp_path / "video"))
     env.reset(seed=0)

@@ -70,6 +70,7 @@ SAVED = {
     ),
     "MW in 30 minutes": table("time,Café_MW,Mill_mw", number=lambda kw: str(kw / 1000), parts=2),
     "row of units": table("time,Café,Mill\n,MW,MW", number=lambda kw: str(kw / 1000)),
+    "row without units": table("time,Café,Mill\n,-,-"),
     "long": long_form("{},{},{},ok".format, "time,meter,kW,status"),
     "long with units": long_form(
         lambda t, n, kw: f"{n},{t},{1000 * kw},W h".replace("W h", "Wh"), "site,time,value,unit"
@@ -226,6 +227,8 @@ def contracts_from(tmp_path, text):
     "text",
     [
         "load,levels,notice_hours,dwell_hours,compliance\nL7,0 1,0,3,0.8\nL2,0 0.25 0.5,,1 2 4,",
+        "load,levels,notice_hours,dwell_hours,compliance\n,-,h,h,\n"
+        "L7,0 1,0,3,0.8\nL2,0 0.25 0.5,,1 2 4,\nTotal,,2,,",
         "Contracts\n\nLoad;Levels;Notice hours;Dwell Hours;COMPLIANCE\n"
         'l2;"0; 0,25; 0,5";2;1|2|4;1\nL7;0 1;0;3;0,8',
         "load,levels,notice_hours,dwell_hours,compliance,phone\n"

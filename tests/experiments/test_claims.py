@@ -1,0 +1,14 @@
+from experiments.claims import CLAIMS, Summary
+from experiments.study import TABLE_COLUMNS, paper_rows
+
+
+def test_the_papers_own_tables_bear_out_its_claims_and_others_do_not():
+    rows = [
+        row | {"protocol": "plan"} | {f"paper_{name}": row[name] for name in TABLE_COLUMNS}
+        for row in paper_rows().values()
+        if row["experiment"] == "exp1"
+    ]
+    claims = [holds for claim, holds in CLAIMS.items() if "SLA" not in claim]
+    assert all(holds(Summary(rows)) for holds in claims)
+    mirrored = [row | {name: 200 - float(row[name]) for name in TABLE_COLUMNS} for row in rows]
+    assert not any(holds(Summary(mirrored)) for holds in claims)
