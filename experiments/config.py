@@ -18,6 +18,7 @@ from lsoc_env.storage import check_version
 from lsoc_env.tables.cells import decode, read_bytes
 from lsoc_env.task import Task
 from policies.calibration import ITERATIONS
+from policies.options import Solver
 from policies.registry import check, with_common
 
 FORMAT_VERSION = 1
@@ -58,7 +59,7 @@ class Study(Settings):
     episodes: int = Field(default=50, ge=0, le=LIMITS["scenarios"])
     bound: bool = True
     seed: int = Field(default=0, ge=0)
-    solver: Literal["scip", "highs", "cp-sat"] = "scip"
+    solver: Solver = "scip"
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     task: Task = Task()
     sweep: tuple[Sweep, ...] = ()

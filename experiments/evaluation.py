@@ -19,8 +19,8 @@ from lsoc_env.transition import initial_state, transition
 from policies.bound import hindsight
 from policies.calibration import ITERATIONS, Calibration, calibrate, solver_key
 from policies.options import Calibrated
-from policies.policy import fixed_plan, play
 from policies.registry import OPTIONS
+from policies.rollout import fixed_plan, play
 
 BOUND = "bound"
 STATISTICS = ("F", "curt_pct", "transf_over_pct", "cable_over_pct", "overload", "rejected")
@@ -63,6 +63,10 @@ class Trace(NamedTuple):
     over: Array  # (episodes, hours, components) beyond the rating
     totals: Array  # (episodes, hours, columns of the settlement)
     rejected: Array  # (episodes, hours, curtailable)
+
+    @property
+    def rewards(self) -> Array:
+        return np.asarray(self.totals[..., REVENUE] - self.totals[..., PENALTY])
 
 
 def evaluate(
@@ -154,7 +158,7 @@ def _statistics(problem: Problem, trace: Trace) -> Array:
     n_cables = (problem.grid.feeders.of_branch >= 0).sum() - n_transformers
     return np.column_stack(
         [
-            totals[:, REVENUE] - totals[:, PENALTY],
+            trace.rewards.sum(1),
             100 * totals[:, UNSERVED_KVA] / totals[:, DEMAND_KVA].clip(min=1e-12),
             100 * ever_over[:, :n_transformers].sum(1) / max(n_transformers, 1),
             100 * ever_over[:, n_transformers:].sum(1) / max(n_cables, 1),

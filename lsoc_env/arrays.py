@@ -19,8 +19,9 @@ def kernel(function: Function) -> Function:
     """
     import numba
 
+    fast = {"contract", "reassoc", "nnan", "nsz"}  # input is checked for NaN when it is read
     options = {"cache": True, "nogil": True, "error_model": "numpy"}
-    return cast(Function, numba.njit(fastmath={"contract", "reassoc"}, **options)(function))
+    return cast(Function, numba.njit(fastmath=fast, **options)(function))
 
 
 def writable(*arrays: Array) -> Any:

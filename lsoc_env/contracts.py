@@ -154,15 +154,17 @@ def _give_notices(
     chosen = np.empty(n_loads, notified.dtype)
     for env in range(batch):
         for c in range(n_loads):
-            if action[env, c] < 0 or action[env, c] >= n_levels[c]:
+            at, wanted = np.uint64(c), np.uint64(action[env, c])  # a negative one becomes huge
+            if wanted >= np.uint64(n_levels[at]):
                 return c
-        for c in range(n_loads):
-            wanted, last, wait = action[env, c], notified[env, depth - 1, c], locked[env, c]
-            changes = (wanted != last) & (wait == 0)
-            rejected[env, c] = (wanted != last) & (wait != 0)
-            chosen[c] = last + changes * (wanted - last)
-            still_locked[env, c] = max(wait - 1, 0) + changes * (dwell_hours[c, wanted] - 1)
-            in_force[env, c] = levels[c, notified[env, 0, c] if notice_hours[c] else chosen[c]]
+            last, wait = notified[env, depth - 1, at], locked[env, at]
+            differs = np.int8(wanted) != last
+            changes = differs & (wait == 0)
+            rejected[env, at] = differs & (wait != 0)
+            chosen[at] = last + changes * (np.int8(wanted) - last)
+            still_locked[env, at] = max(wait - 1, 0) + changes * (dwell_hours[at, wanted] - 1)
+            now = notified[env, 0, at] if notice_hours[at] else chosen[at]
+            in_force[env, at] = levels[at, np.uint8(now)]
         for ahead in range(1, depth + 1):
             before, after = notified[env, min(ahead, depth - 1)], following[env, ahead - 1]
             for c in range(n_loads):

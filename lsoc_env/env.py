@@ -86,6 +86,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         self.render_mode = render_mode
         self.action_space = spaces.MultiDiscrete(self.problem.contracts.n_levels)
         self.observation_space = self.problem.observer.space()
+        self._shape = (len(self.problem.contracts),)
         self._state: State | None = None
         self._draws = np.empty(0)
 
@@ -111,7 +112,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         problem, hour = self.problem, state.hour.item() + 1
         if hour > problem.hours:
             raise gymnasium.error.ResetNeeded("the episode is over; call reset()")
-        requests = as_action(action, state.locked.shape[1:])[None]
+        requests = as_action(action, self._shape)[None]
         state, outcome = transition(problem, state, requests, draws[hour])
         info = _info(outcome)
         reward = info["revenue"] - info["penalty"]

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from lsoc_env.arrays import Array, Record, kernel, writable
 from lsoc_env.errors import InputError
-from lsoc_env.grid.assemble import feeder_centres
+from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import Grid
 from lsoc_env.settings import Settings
 

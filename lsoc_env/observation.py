@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from lsoc_env.arrays import Array, kernel, writable
-from lsoc_env.cache import Arena
 from lsoc_env.demand.model import ERROR_BOUND
+from lsoc_env.memo import Arena
 from lsoc_env.problem import Problem
 from lsoc_env.relief import FEATURES, RELIEF_BOUND, Relief
 from lsoc_env.transition import State
@@ -75,7 +75,7 @@ class Observer:
 
     def single(self, state: State) -> dict[str, Array]:
         """The observation of a batch of one."""
-        observation = dict(zip(self._layout, self._split_row(self._flat(state)[0]), strict=False))
+        observation = dict(zip(self._layout, self._split_row(self._flat(state)[0])))  # noqa: B905
         return observation | self._errors(state.error[0]) if state.error.size else observation
 
     def state(self, observation: Observation) -> State:

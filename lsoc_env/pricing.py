@@ -63,13 +63,15 @@ def tabulate(
     step. `most_kw` (hours, curtailable) is what each load can shed.
     """
     (hours, n_cut), n_kept = most_kw.shape, len(edges)
-    fall_kw, net_kw = np.zeros(n_kept), np.zeros(n_kept)
+    fall_kw, net_kw, share = np.zeros(n_kept), np.zeros(n_kept), np.zeros(hours)
     slopes, rows = np.zeros((hours, 3, n_cut)), np.empty((n_kept, n_cut))
     for c in range(n_cut):
         peak_kw = 0.0
         for hour in range(hours):
             peak_kw = max(peak_kw, most_kw[hour, c])
             slopes[hour, REVENUE, c] = -revenue_per_kw[c]
+        for hour in range(hours if peak_kw else 0):  # the most of its peak that any load can shed
+            share[hour] = max(share[hour], most_kw[hour, c] / peak_kw)
         for at in range(n_kept):
             fall_kw[at] += peak_kw * max(effect[c, at], 0.0)
             net_kw[at] += peak_kw * effect[c, at]
@@ -81,7 +83,8 @@ def tabulate(
         revenue, penalties, overloads = slopes[hour, 0], slopes[hour, 1], slopes[hour, 2]
         for at in range(n_kept):
             edge, flow, row = edges[at], flow_kw[hour, at], rows[at]
-            low, high = flow - fall_kw[at], flow + fall_kw[at] - net_kw[at]
+            low = flow - share[hour] * fall_kw[at]
+            high = flow + share[hour] * (fall_kw[at] - net_kw[at])
             penalty, overload, reached = _price(edge, flow, first_step, steps)
             straight = low * high > 0 and _price(edge, low, first_step, steps)[2] == reached
             if not (straight and _price(edge, high, first_step, steps)[2] == reached):
@@ -120,6 +123,7 @@ def tabulate(
 def settle(
     pool: Array,
     records: Array,
+    order: Array,
     day: Array,
     hour: Array,
     cut: Array,
@@ -132,11 +136,11 @@ def settle(
 ) -> None:
     """Fill `totals` (batch, 5) from each env's record, which starts at `records[env]` in `pool`.
 
-    No env's result depends on the others in its batch.
+    Envs are taken in the given `order`. No env's result depends on the others in its batch.
     """
     _, hours, n_cut = most_kw.shape
     shed_kw = np.empty(n_cut)
-    for env in range(len(cut)):
+    for env in order:
         t, record = hour[env], pool[records[env] :]
         served, record = record[:n_cut], record[n_cut:]
         first, last, count = int(record[t]), int(record[t + 1]), int(record[hours])

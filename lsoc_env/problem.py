@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lsoc_env.arrays import Array, Record, digest
-from lsoc_env.cache import Memo
 from lsoc_env.contracts import Contracts
 from lsoc_env.demand.model import Demand
 from lsoc_env.failures import Failures
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.grid.model import Grid
+from lsoc_env.memo import Memo
 from lsoc_env.objective import EdgeCosts, Weights, edge_costs
 from lsoc_env.settlement import Settlement
 

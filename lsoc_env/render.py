@@ -6,7 +6,7 @@ import numpy as np
 
 from lsoc_env.arrays import Array
 from lsoc_env.errors import listing
-from lsoc_env.grid.assemble import feeder_centres
+from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import CABLE, SECONDARY
 from lsoc_env.problem import Problem
 from lsoc_env.transition import State

@@ -8,9 +8,9 @@ import numpy as np
 
 from lsoc_env import pricing
 from lsoc_env.arrays import Array, writable
-from lsoc_env.cache import Arena
 from lsoc_env.flow.reduced import Reducer
 from lsoc_env.flow.sensitivity import DenseSensitivity
+from lsoc_env.memo import Arena
 from lsoc_env.pricing import DEMAND_KVA, REVENUE, UNSERVED_KVA
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lsoc_env.transition import State
 
 TABLE_CACHE_BYTES = 192_000_000
+_FIRST = np.zeros(1, np.int64)
 
 
 class Settlement:
@@ -75,7 +76,9 @@ class Settlement:
             totals = np.empty((len(cut), 5))
             pool, records = self._tables.find(state.keys(len(self._most_kw) > 1))
             arguments = state.day, state.hour, cut, self._most_kw, self._cut_factor
-            pricing.settle(pool, records, *arguments, *self.prices, totals)
+            # Envs with one record then find it in the processor's cache.
+            order = records.argsort() if len(records) > 1 else _FIRST
+            pricing.settle(pool, records, order, *arguments, *self.prices, totals)
             return totals, self._calm
         problem = self._problem
         demand_kva, served_kva, flow_kw = self._solve(state, cut)

@@ -14,8 +14,8 @@ from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices
 from policies.lookahead.views import primary_view
 from policies.options import Calibrated, Lookahead
-from policies.policy import play
 from policies.rolling import RollingHorizon
+from policies.rollout import play
 
 ITERATIONS = {"cfa": 100, "vfa": 50}  # the paper's
 CALIBRATION_STREAM = 20  # second word of the random seed; evaluation uses others

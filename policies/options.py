@@ -1,15 +1,18 @@
 """The options of the policies, and of training."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field
 
 from lsoc_env.errors import LIMITS
 from lsoc_env.settings import Settings
 
+Solver = Literal["scip", "highs", "cp-sat"]
+SOLVERS = get_args(Solver)
+
 
 class Lookahead(Settings):
-    solver: Literal["scip", "highs", "cp-sat"] = "scip"
+    solver: Solver = "scip"
     horizon: int | None = Field(
         default=None, ge=1, le=LIMITS["hours"]
     )  # H; each policy has a default

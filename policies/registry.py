@@ -11,8 +11,9 @@ from lsoc_env.problem import Problem
 from lsoc_env.settings import Settings
 from policies.calibration import calibrate
 from policies.options import Calibrated, Lookahead, Stochastic
-from policies.policy import Policy, PolicyError, base, no_curtailment
+from policies.policy import Policy, base, no_curtailment
 from policies.rolling import RollingHorizon
+from policies.rollout import PolicyError
 from policies.sla import StochasticLookahead
 
 OPTIONS: dict[str, type[Lookahead]] = {

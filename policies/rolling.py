@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lsoc_env.arrays import Array, digest
-from lsoc_env.cache import Memo
 from lsoc_env.contracts import Contracts
+from lsoc_env.memo import Memo
 from lsoc_env.observation import Observation
 from lsoc_env.problem import Problem
 from lsoc_env.transition import State

@@ -16,12 +16,11 @@ from experiments.evaluation import replay
 from experiments.scenarios import sampled
 from lsoc_env.demand.build import DemandSettings
 from lsoc_env.errors import require
-from lsoc_env.pricing import PENALTY, REVENUE
 from lsoc_env.task import make_problem
 from policies.calibration import ITERATIONS, calibrate
 from policies.lookahead.printed import solve_as_printed
 from policies.options import Calibrated
-from policies.policy import Step, fixed_plan, play
+from policies.rollout import Step, fixed_plan, play
 
 
 def _decisions(grid: str, name: str, episodes: int, **options: Any) -> tuple[Any, list[Step]]:
@@ -80,8 +79,7 @@ def warm_start(grid: str, kind: str, episodes: int) -> Figures:
 
     def mean_f(policy: policies.Policy) -> float:
         actions = np.array([step.action for step in fixed_plan(after, policy)])
-        totals = replay(after, draws, np.tile(actions, (episodes, 1, 1))).totals
-        return float((totals[..., REVENUE] - totals[..., PENALTY]).sum(1).mean())
+        return float(replay(after, draws, np.tile(actions, (episodes, 1, 1))).rewards.sum(1).mean())
 
     gains: dict[str, list[float]] = {}
     for seed in range(5):
@@ -97,7 +95,7 @@ def warm_start(grid: str, kind: str, episodes: int) -> Figures:
                 f
             )
     rh = mean_f(policies.make("rh", after))
-    figures = {}
+    figures: Figures = {}
     for name, found in gains.items():
         figures |= {
             name: float(np.mean(found) - rh),

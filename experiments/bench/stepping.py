@@ -98,7 +98,7 @@ def batched(grid: str, steps: int, error: float) -> Figures:
     loads = problem.network.loads if error else problem.contracts.load
     kw, matrix = (
         np.ones((BATCH, len(loads))),
-        problem.network.intact.block(loads, np.arange(problem.network.radial.n_ports)),
+        problem.network.intact.rows(loads),
     )
     product_us = _median_us(lambda: kw @ matrix, 100) / BATCH
     tail = ", demand noise (µs)" if error else " (µs)"
@@ -114,10 +114,18 @@ def endurance(grid: str, steps: int) -> Figures:
 
 
 def scaled(grid: str, factor: int, steps: int) -> Figures:
+    """A short run, in which most outages are new; and then one episode over and over."""
     began = time.perf_counter()
     env = _started(grid=build_city(CITIES[grid].times(factor), 0))
-    return {
-        f"{factor}× grid: generate and make (s)": time.perf_counter() - began,
-        f"{factor}× grid: env.step (µs)": _step_us(env, steps),
-        f"{factor}× grid: memory (MB)": _memory_mb(),
-    }
+    figures = {"generate and make (s)": time.perf_counter() - began}
+    figures["env.step, first episodes (µs)"] = _step_us(env, steps)
+
+    def episode() -> None:
+        env.reset(seed=0)
+        for action in actions:
+            env.step(action)
+
+    actions = _random_actions(env.action_space, env.unwrapped.problem.hours)
+    figures["env.step, known outages (µs)"] = _median_us(episode, 9) / len(actions)
+    figures["memory (MB)"] = _memory_mb()
+    return {f"{factor}× grid: {name}": value for name, value in figures.items()}

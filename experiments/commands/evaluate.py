@@ -12,21 +12,10 @@ from experiments.results import FORMAT_VERSION, solver_record, system, write_row
 from experiments.terminal import note, say, show_table
 from lsoc_env.errors import check_limit
 from lsoc_env.presets import SEEDS
-from lsoc_env.problem import Problem
 from lsoc_env.storage import staged, write_json
-from lsoc_env.task import make_problem
 from policies.registry import check, with_common
 
 EXAMPLE = "lsoc evaluate rh vfa my_agent.py:make runs/small/model.zip --env lsoc/Small-v0"
-
-
-def add_env_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--env", default="lsoc/Exp1-v0", metavar="ID", help="(lsoc/Exp1-v0)")
-    flags.add_task_flags(parser)
-
-
-def env_problem(args: argparse.Namespace) -> Problem:
-    return make_problem(args.env, **flags.task_changes(args))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-bound", action="store_true", help="skip the bound, and so the gap")
     flags.add_solver(parser)
     flags.add_worker_flags(parser)
-    add_env_flags(parser)
+    flags.add_env_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -61,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     ]
     for entrant in entrants:
         check(entrant.name, entrant.options)
-    problem, seeds = env_problem(args), SEEDS[args.split][: args.episodes]
+    problem, seeds = flags.env_problem(args), SEEDS[args.split][: args.episodes]
     flags.prepare_folder(args.out)
     with workers(args.jobs, args.cluster):
         board = run_leaderboard(

@@ -7,8 +7,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, get_args
 
+from experiments.terminal import note
 from lsoc_env.errors import InputError
+from lsoc_env.grid.load import load_grid
+from lsoc_env.grid.model import Grid
+from lsoc_env.problem import Problem
 from lsoc_env.tables.formats import FileFormat
+from lsoc_env.task import make_problem
+from policies.options import SOLVERS
 
 TABLE_FLAGS = ("encoding", "decimal", "sheet")
 GRID_HELP = "paper, small, a folder of tables, a pandapower .json, or an OpenDSS .dss (it is run)"
@@ -74,6 +80,19 @@ def add_grid_seed(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_grid_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("grid", help=GRID_HELP)
+    add_grid_seed(parser)
+    add_file_flags(parser, TABLE_FLAGS)
+
+
+def open_grid(args: argparse.Namespace) -> Grid:
+    grid = load_grid(args.grid, args.grid_seed or 0, **file_options(args))
+    for text in grid.notes:
+        note(text)
+    return grid
+
+
 def add_task_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--grid", metavar="PATH", help=GRID_HELP)
     add_grid_seed(parser)
@@ -87,8 +106,17 @@ def task_changes(args: argparse.Namespace) -> dict[str, Any]:
     return changes | ({"files": files} if (files := file_options(args)) else {})
 
 
+def add_env_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--env", default="lsoc/Exp1-v0", metavar="ID", help="(lsoc/Exp1-v0)")
+    add_task_flags(parser)
+
+
+def env_problem(args: argparse.Namespace) -> Problem:
+    return make_problem(args.env, **task_changes(args))
+
+
 def add_solver(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--solver", choices=["scip", "highs", "cp-sat"], help="in OR-Tools (scip)")
+    parser.add_argument("--solver", choices=SOLVERS, help="in OR-Tools (scip)")
 
 
 def add_worker_flags(parser: argparse.ArgumentParser) -> None:

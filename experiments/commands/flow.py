@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from experiments.commands import flags
-from experiments.terminal import note, say
+from experiments.terminal import say
 from lsoc_env.flow.network import network_of
-from lsoc_env.grid.load import load_grid
 from lsoc_env.grid.model import KINDS, SUPPLY
 from lsoc_env.storage import write_csv
 
@@ -16,18 +15,14 @@ EXAMPLE = "lsoc flow paper --fail F1,F2 --out flow.csv"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("grid", help=flags.GRID_HELP)
+    flags.add_grid_argument(parser)
     parser.add_argument("--fail", type=flags.names, default=[], metavar="F1,F2", help="feeders out")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
-    flags.add_grid_seed(parser)
-    flags.add_file_flags(parser, flags.TABLE_FLAGS)
 
 
 def run(args: argparse.Namespace) -> None:
     flags.keep_inputs(args.out, args.grid)
-    grid = load_grid(args.grid, args.grid_seed or 0, **flags.file_options(args))
-    for text in grid.notes:
-        note(text)
+    grid = flags.open_grid(args)
     network, out, branches = network_of(grid), grid.feeder_mask(args.fail), grid.branches
     flow_kw = network.branch_flows(out, grid.loads.kw - grid.loads.generation_kw)
     kind, feeder = (

@@ -16,7 +16,6 @@ from lsoc_env.demand.build import row_at, spread_over_loads
 from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, clock, forecast
 from lsoc_env.demand.history import History, hour_of_day
 from lsoc_env.errors import InputError, check_limit
-from lsoc_env.grid.load import load_grid
 from lsoc_env.storage import staged, write_csv
 
 EXAMPLE = "lsoc forecast load.csv --time 2010-09-01T08:00 --days 92 --out forecast.csv"
@@ -50,8 +49,7 @@ def run(args: argparse.Namespace) -> None:
     offsets = None if history.offset_minutes is None else history.offset_minutes[rows]
     ahead = History(clock(history, origin, args.hours), offsets, history.names, kw)
     if args.grid:
-        seed = args.grid_seed or 0
-        grid = load_grid(args.grid, seed, **flags.file_options(args))
+        grid, seed = flags.open_grid(args), args.grid_seed or 0
         kva, text = spread_over_loads(grid, history.names, kw, history.kw.max(0), seed)
         ahead = replace(ahead, names=grid.loads.name, kw=kva * grid.loads.power_factor)
         note(text)

@@ -4,10 +4,9 @@ import argparse
 from pathlib import Path
 
 from experiments.commands import flags
-from experiments.terminal import note, say
+from experiments.terminal import say
 from lsoc_env.errors import require
 from lsoc_env.grid.folder import write_folder
-from lsoc_env.grid.load import load_grid
 from lsoc_env.grid.to_pandapower import to_pandapower
 from lsoc_env.storage import atomic
 
@@ -16,17 +15,13 @@ EXAMPLE = "lsoc grid export small my-grid"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("action", choices=["export"])
-    parser.add_argument("grid", help=flags.GRID_HELP)
+    flags.add_grid_argument(parser)
     parser.add_argument("dest", type=Path, help="a folder, or FILE.json")
-    flags.add_grid_seed(parser)
-    flags.add_file_flags(parser, flags.TABLE_FLAGS)
 
 
 def run(args: argparse.Namespace) -> None:
     flags.keep_inputs(args.dest, args.grid)
-    grid = load_grid(args.grid, args.grid_seed or 0, **flags.file_options(args))
-    for text in grid.notes:
-        note(text)
+    grid = flags.open_grid(args)
     if args.dest.suffix.lower() == ".json":
         with atomic(args.dest) as scratch:
             require("pandapower", "grids").to_json(to_pandapower(grid), str(scratch))

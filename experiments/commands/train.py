@@ -7,7 +7,6 @@ import argparse
 from pathlib import Path
 
 from experiments.commands import flags
-from experiments.commands.evaluate import add_env_flags, env_problem
 from experiments.terminal import progress, say
 from lsoc_env.errors import InputError
 from policies.options import Training
@@ -37,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--learning-rate", type=flags.at_least(0, float), metavar="X", help="at the start (0.002)"
     )
-    add_env_flags(parser)
+    flags.add_env_flags(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -53,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
             else "holds a run; give --resume or another --out"
         )
         raise InputError(f"{args.out}: {cause}")
-    problem = env_problem(args)
+    problem = flags.env_problem(args)
     flags.prepare_folder(args.out)
     done = 0
     with progress("training", settings.steps) as advance:

@@ -7,6 +7,7 @@ import numpy as np
 from lsoc_env.arrays import Array
 from lsoc_env.flow.ac import solve_ac
 from lsoc_env.problem import Problem
+from lsoc_env.transition import initial_state, supposed_draws
 
 
 def served_kva(problem: Problem, levels: Array) -> Array:
@@ -18,9 +19,9 @@ def served_kva(problem: Problem, levels: Array) -> Array:
 
 def dc_flows(problem: Problem, levels: Array) -> Array:
     """Edge flows (hours, edges), with no failure beyond the scheduled ones."""
-    network, kw = problem.network, problem.settlement.net_kw(served_kva(problem, levels))
-    hours = zip(problem.failures.scheduled, kw, strict=False)
-    return network.edge_flows(np.vstack([network.port_flows(out, row[None]) for out, row in hours]))
+    hours = initial_state(problem, supposed_draws(problem)[:1]).take([0] * problem.hours)
+    hours = hours._replace(hour=np.arange(problem.hours), out=problem.failures.scheduled[:-1])
+    return problem.settlement.flows(hours, levels * problem.contracts.compliance)
 
 
 class AcCheck(NamedTuple):

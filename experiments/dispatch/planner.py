@@ -14,7 +14,8 @@ from lsoc_env.errors import listing
 from lsoc_env.grid.model import KINDS
 from lsoc_env.problem import Problem
 from lsoc_env.transition import supposed_draws
-from policies.policy import FixedPolicy, Policy, play
+from policies.policy import FixedPolicy, Policy
+from policies.rollout import play
 
 
 class Round(NamedTuple):

@@ -15,9 +15,9 @@ from experiments.tables import Table, latex
 from lsoc_env import render
 from lsoc_env.arrays import Array
 from lsoc_env.failures import describe_path
-from lsoc_env.grid.assemble import feeder_centres
+from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import SUPPLY
-from lsoc_env.pricing import PENALTY, REVENUE
+from lsoc_env.pricing import PENALTY
 from lsoc_env.problem import Problem
 
 SCENARIOS_SHOWN = 50  # and each policy's worst
@@ -86,10 +86,7 @@ def _run(problem: Problem, result: Result, trace: Trace) -> dict[str, Any]:
         "out": _packed(trace.out),
         "levels": _packed(np.ceil(100 * trace.levels - 1e-9)),
         "over": _packed(np.packbits(trace.over, axis=-1)),
-        "reward": (trace.totals[..., REVENUE] - trace.totals[..., PENALTY])
-        .round()
-        .astype(int)
-        .tolist(),
+        "reward": trace.rewards.round().astype(int).tolist(),
     }
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsoc_env.arrays import Array, kernel
-from lsoc_env.cache import Memo
 from lsoc_env.flow.network import Network
+from lsoc_env.memo import Memo
 
 
 class Reduced(NamedTuple):
@@ -36,8 +36,10 @@ class Reducer:
         free_kw: Array,
         loss: Array,
     ) -> None:
-        """`net_kw` is (days, hours, loads); `peak_kw` the most that each curtailable load can shed;
-        `free_kw` and `loss` (edges,) the lowest rating and the cost per kW below it.
+        """`matrix` is the intact grid's, and `net_kw` (days, hours, loads) the forecast.
+
+        `peak_kw` is the most that each curtailable load can shed. `free_kw` and `loss` (edges,)
+        are the lowest rating, and the cost per kW below it.
         """
         self._network, self._always_out, self._net_kw = network, always_out, net_kw
         self._curtailable = curtailable
@@ -48,8 +50,15 @@ class Reducer:
         self._matrix, effect = matrix, matrix[curtailable]
         self._flow_kw = net_kw @ matrix[:n_loads]
         reach_kw = np.array([peak_kw @ effect.clip(min=0), -peak_kw @ effect.clip(max=0)])
-        self._constants = np.ascontiguousarray(effect.T), peak_kw, reach_kw, free_kw, loss
-        self._recent: Memo[Reduced] = Memo(64)  # the observer and the settlement both ask
+        self._constants = (
+            np.ascontiguousarray(effect.T),
+            peak_kw,
+            reach_kw,
+            free_kw,
+            loss,
+            effect @ loss,
+        )
+        self._recent: Memo[Reduced] = Memo(256)  # the observer and the settlement both ask
 
     def reduce(self, key: bytes, day: int) -> Reduced:
         return self._recent.get((key, day), lambda: self._reduce(np.frombuffer(key, bool), day))
@@ -86,6 +95,7 @@ def _reduce(
     reach_kw: Array,
     free_kw: Array,
     loss: Array,
+    loss_slope: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The update of `network`, for every hour's flows and every curtailable load's effect."""
     (hours, n_loads), n_edges, n_opened = net_kw.shape, len(dead), len(opened)
@@ -139,10 +149,11 @@ def _reduce(
     kept_effect, lines, other_slope = (
         np.empty((n_cut, count)),
         np.empty((n_opened, count)),
-        np.zeros(n_cut),
+        loss_slope.copy(),
     )
     for edge in range(n_edges):
-        _add(other_slope, other_loss[edge], effect[edge])
+        if matters[edge] or dead[edge]:
+            _add(other_slope, -loss[edge], effect[edge])
     for at in range(count):
         for c in range(n_cut):
             kept_effect[c, at] = effect[edges[at], c]
@@ -179,19 +190,22 @@ def _dot(one: Array, other: Array) -> float:
 @kernel
 def _add_product(total: Array, weights: Array, first: int, matrix: Array, rows: Array) -> None:
     """total[r] += Σ weights[i, first + r] · matrix[rows[i]], in blocks that stay in registers."""
-    whole, pairs = len(rows) - len(rows) % 4, len(total) - len(total) % 2
+    whole, triples = len(rows) - len(rows) % 4, len(total) - len(total) % 3
     for i in range(0, whole, 4):
         a, b, c, d = matrix[rows[i]], matrix[rows[i + 1]], matrix[rows[i + 2]], matrix[rows[i + 3]]
-        for r in range(0, pairs, 2):
-            one, two, w = total[r], total[r + 1], weights[i : i + 4, first + r :]
-            a1, b1, c1, d1 = w[0, 0], w[1, 0], w[2, 0], w[3, 0]
-            a2, b2, c2, d2 = w[0, 1], w[1, 1], w[2, 1], w[3, 1]
+        wa, wb, wc, wd = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for r in range(0, triples, 3):
+            one, two, three, k = total[r], total[r + 1], total[r + 2], first + r
+            a1, b1, c1, d1 = wa[k], wb[k], wc[k], wd[k]
+            a2, b2, c2, d2 = wa[k + 1], wb[k + 1], wc[k + 1], wd[k + 1]
+            a3, b3, c3, d3 = wa[k + 2], wb[k + 2], wc[k + 2], wd[k + 2]
             for j in range(len(one)):
                 va, vb, vc, vd = a[j], b[j], c[j], d[j]
                 one[j] += a1 * va + b1 * vb + c1 * vc + d1 * vd
                 two[j] += a2 * va + b2 * vb + c2 * vc + d2 * vd
+                three[j] += a3 * va + b3 * vb + c3 * vc + d3 * vd
     for i in range(len(rows)):
-        for r in range(pairs if i < whole else 0, len(total)):
+        for r in range(triples if i < whole else 0, len(total)):
             _add(total[r], weights[i, first + r], matrix[rows[i]])
 
 

@@ -15,6 +15,9 @@ from lsoc_env.arrays import Array
 from lsoc_env.cache import on_disk
 from lsoc_env.flow.radial import Radial
 from lsoc_env.grid.model import Grid
+from lsoc_env.memo import Memo
+
+ROW_CACHE_BYTES = 128_000_000
 
 
 class SparseSensitivity:
@@ -23,6 +26,7 @@ class SparseSensitivity:
     def __init__(self, grid: Grid, radial: Radial) -> None:
         self._grid, self._radial = grid, radial
         self._lock = threading.Lock()
+        self._known: Memo[Array] = Memo(ROW_CACHE_BYTES, lambda row: row.nbytes)
 
     @cached_property
     def _parts(self) -> tuple[Any, ...]:
@@ -54,23 +58,36 @@ class SparseSensitivity:
         with self._lock:
             return np.asarray(self._parts[0].solve(right))
 
-    def spread(self, inputs: Array, kw: Array) -> Array:
-        """Port flows (batch, ports) for `kw` (batch, inputs) at the given inputs."""
+    def _solve_for(self, inputs: Array, kw: Array) -> Array:
         _, injections, to_ports, direct, _ = self._parts
         injections, direct = injections[inputs].T, direct[inputs].T
         blocks = np.split(kw, range(32, len(kw), 32))  # bounds the memory for angles
         flows = [to_ports @ self._solve(injections @ b.T) + direct @ b.T for b in blocks]
         return np.ascontiguousarray(np.hstack(flows).T)
 
+    def rows(self, inputs: Array) -> Array:
+        """(inputs, ports): the flows for a kW at each of these inputs, which are ascending."""
+        rows = [
+            self._known.get(i, lambda: self._solve_for(np.array([i]), np.ones((1, 1)))[0])  # noqa: B023
+            for i in inputs.tolist()
+        ]
+        return np.reshape(rows, (len(inputs), self._radial.n_ports))
+
+    def _by_rows(self, inputs: Array) -> bool:
+        """Transfers are few and come up again and again, so their rows are kept."""
+        return bool((inputs >= len(self._grid.loads.name)).all())
+
+    def spread(self, inputs: Array, kw: Array) -> Array:
+        """Port flows (batch, ports) for `kw` (batch, inputs) at the given inputs."""
+        return kw @ self.rows(inputs) if self._by_rows(inputs) else self._solve_for(inputs, kw)
+
     def gather(self, inputs: Array, weights: Array) -> Array:
         """The transpose of `spread`: (batch, inputs) from `weights` (batch, ports)."""
+        if self._by_rows(inputs):
+            return np.asarray(weights @ self.rows(inputs).T)
         _, injections, to_ports, direct, _ = self._parts
         angles = self._solve(to_ports.T @ weights.T)
         return np.asarray(injections[inputs] @ angles + direct[inputs] @ weights.T).T
-
-    def block(self, inputs: Array, ports: Array) -> Array:
-        """(inputs, ports): the flow at each of these ports for a kW at each of these inputs."""
-        return self.spread(inputs, np.eye(len(inputs)))[:, ports]
 
     def branch_flows(self, inputs: Array, kw: Array) -> Array:
         """The flow in every branch, secondary ones too, for `kw` (inputs,)."""
@@ -84,22 +101,16 @@ class DenseSensitivity(SparseSensitivity):
     def __init__(self, grid: Grid, radial: Radial) -> None:
         super().__init__(grid, radial)
         inputs = np.arange(len(grid.loads.name) + len(radial.transformers))
-        solve = super().spread
         self.matrix = on_disk(
-            "sensitivities", (grid.key,), lambda: {"matrix": solve(inputs, np.eye(len(inputs)))}
+            "sensitivities",
+            (grid.key,),
+            lambda: {"matrix": self._solve_for(inputs, np.eye(len(inputs)))},
         )["matrix"]
 
-    def spread(self, inputs: Array, kw: Array) -> Array:
-        return np.asarray(kw @ self._rows(inputs))
+    def _by_rows(self, inputs: Array) -> bool:
+        return True
 
-    def gather(self, inputs: Array, weights: Array) -> Array:
-        return np.asarray(weights @ self._rows(inputs).T)
-
-    def block(self, inputs: Array, ports: Array) -> Array:
-        return self.matrix[inputs[:, None], ports]
-
-    def _rows(self, inputs: Array) -> Array:
-        """Inputs are ascending, so a run of them, such as all the loads, needs no copy."""
-        if len(inputs) and inputs[-1] - inputs[0] == len(inputs) - 1:
+    def rows(self, inputs: Array) -> Array:
+        if len(inputs) and inputs[-1] - inputs[0] == len(inputs) - 1:  # a run needs no copy
             return self.matrix[inputs[0] : inputs[-1] + 1]
         return self.matrix[inputs]

@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from lsoc_env.arrays import Array
-from lsoc_env.grid.assemble import assemble, complete
+from lsoc_env.grid.assemble import assemble
+from lsoc_env.grid.defaults import complete
 from lsoc_env.grid.graph import walk
 from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from lsoc_env.cache import on_disk
 from lsoc_env.errors import InputError, check_limit
-from lsoc_env.grid.assemble import complete
+from lsoc_env.grid.defaults import complete
 from lsoc_env.grid.model import Grid
 from lsoc_env.tables.formats import FileFormat
 

@@ -20,8 +20,8 @@ from lsoc_env.vector import LoadCurtailmentVectorEnv
 from policies.learned.network import LearnedPolicy, LoadNetwork, SharedLoadPolicy, as_tensors
 from policies.learned.saved import restore, save
 from policies.options import Training
-from policies.policy import play
 from policies.registry import make
+from policies.rollout import play
 
 ROLLOUTS_PER_LEG = 8
 VALIDATION_EPISODES = 128

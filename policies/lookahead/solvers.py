@@ -7,7 +7,6 @@ from scipy import sparse
 
 from lsoc_env.arrays import Array
 
-SOLVERS = ("scip", "highs", "cp-sat")
 GAP = 1e-4
 # CP-SAT knows only integers, so it counts continuous variables in steps of 1 / CP_SAT_SCALE.
 CP_SAT_SCALE = 1000

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from lsoc_env.arrays import Array
-from lsoc_env.cache import Memo
 from lsoc_env.flow.primary import aggregation_of
+from lsoc_env.memo import Memo
 from lsoc_env.problem import Problem
 
 VIEW_CACHE_BYTES = 64_000_000

@@ -1,4 +1,5 @@
 import json
+import shutil
 from collections import defaultdict
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -12,7 +13,7 @@ from experiments.dispatch.clock import Clock
 from lsoc_env import load_grid, make_problem, read_history
 from lsoc_env.grid.to_pandapower import to_pandapower
 from lsoc_env.tables.stamps import parse_stamps
-from tests.cases import rows_of
+from tests.cases import ROOT, rows_of
 
 HOUR = timedelta(hours=1)
 SMALL = ["--grid", "small", "--scale", 1.2, "--time", "2010-07-06T10:00"]
@@ -125,11 +126,16 @@ def test_the_ac_check_equals_pandapowers(lsoc):
 
 
 def test_tightening_lowers_the_overload_that_dc_missed(lsoc):
-    lsoc("plan", *SMALL, "--fail", "F2", "--scale", 1.45)
+    shutil.copytree(ROOT / "tests" / "stored_v1" / "grid", "grid")
+    # Alone, a 1,000 kVA transformer carries these 950 kW, but not their 1,275 kVA.
+    Path("grid/loads.csv").write_text("name,bus,kw,kvar\nshop,lv,950,850")
+    Path("f.csv").write_text("t,shop\n" + "".join(f"2024-07-01 0{h}:00,950\n" for h in range(6)))
+    lsoc("plan", "--grid", "grid", "--forecast", "f.csv", "--hours", 6, "--fail", "F2")
     totals = defaultdict(float)
     for row in rows_of("plan.ac.csv"):
         totals[row["round"]] += float(row["ac_overload"])
-    assert totals["tightened 1"] < totals["DC plan"] and len(totals) <= 5
+    assert totals["no new notice"] == totals["DC plan"] == pytest.approx(3 * totals["tightened 1"])
+    assert len(totals) == 3
 
 
 def test_divergence_is_reported(lsoc):

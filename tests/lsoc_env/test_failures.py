@@ -6,7 +6,7 @@ from scipy import stats
 
 from lsoc_env import make_problem
 from lsoc_env.failures import AGES, WEIBULL_SHAPE
-from lsoc_env.grid.assemble import feeder_centres
+from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.transition import draw_episode, failure_paths
 from tests.cases import tiny_problem
 

@@ -6,8 +6,9 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 
-from lsoc_env.cache import Arena, Memo, on_disk
+from lsoc_env.cache import on_disk
 from lsoc_env.errors import MissingExtraError, require
+from lsoc_env.memo import Arena, Memo
 from lsoc_env.storage import staged, unescape, write_csv
 from tests.cases import rows_of
 
@@ -67,7 +68,7 @@ def test_memory_caches_keep_to_their_bounds():
         np.random.default_rng(0),
     )
     for _ in range(300):
-        keys = rng.integers(1, 60, 3).tolist()
+        keys = rng.integers(1, 60, rng.integers(1, 4)).tolist()
         pool, starts = arena.find(keys)
         assert len(pool) == 1200
         assert all(

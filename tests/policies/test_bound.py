@@ -10,8 +10,8 @@ from experiments.evaluation import replay
 from lsoc_env import make_problem
 from lsoc_env.transition import State, initial_state, supposed_draws, transition
 from policies.bound import hindsight, why_no_bound
-from policies.lookahead.solvers import SOLVERS
-from policies.policy import play
+from policies.options import SOLVERS
+from policies.rollout import play
 from tests.cases import all_paths, tiny_problem
 
 NAMES = ["none", "base", "rh", "cfa", "vfa", "sla"]
@@ -101,7 +101,7 @@ def test_no_policy_passes_the_bound_in_any_scenario(settings):
     for draws in scenarios.sampled(problem, 2, 0):
         bound, actions, _ = hindsight(problem, draws)
         trace = replay(problem, draws[None], actions[None])
-        reached = (trace.totals[..., 0] - trace.totals[..., 1]).sum()
+        reached = trace.rewards.sum()
         assert not trace.rejected.any() and bound >= reached == pytest.approx(bound, rel=3e-3)
         assert max(total(problem, policy, draws) for policy in made) <= bound
 

@@ -8,7 +8,7 @@ import policies
 from experiments import scenarios
 from lsoc_env import InputError, make_problem
 from lsoc_env.wrappers import ContinuousActions, FlatObservation
-from policies.policy import play
+from policies.rollout import play
 
 SMALL = ["--env", "lsoc/Small-v0", "--envs", 16]
 

@@ -10,7 +10,7 @@ from lsoc_env.flow.primary import aggregation_of
 from policies.lookahead.mip import formulate, read_plan
 from policies.lookahead.printed import solve_as_printed
 from policies.lookahead.solve import Effort, solve
-from policies.lookahead.solvers import SOLVERS
+from policies.options import SOLVERS
 from tests.cases import open_paths, state_after_random_steps, tiny_problem
 
 

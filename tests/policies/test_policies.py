@@ -13,8 +13,8 @@ from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.solve import solve
 from policies.lookahead.views import primary_view
 from policies.options import Calibrated, Lookahead
-from policies.policy import fixed_plan, play
 from policies.rolling import RollingHorizon
+from policies.rollout import fixed_plan, play
 from tests.cases import state_after_random_steps, tiny_problem
 
 NAMES = ["none", "base", "rh", "cfa", "vfa", "sla"]

@@ -1,0 +1,71 @@
+"""What a study needs and a grid may not give: places, curtailable loads, feeders A, B and C."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.errors import listing
+from lsoc_env.grid.graph import layout
+from lsoc_env.grid.model import TRANSFORMER, Grid
+
+CURTAILABLE_SHARE = 100 / 688  # the paper's
+
+
+def complete(grid: Grid, seed: int) -> Grid:
+    """Supply what a study needs and the grid does not give, and say so in its notes."""
+    notes = list(grid.notes)
+    if np.isnan(grid.buses.xy).any():
+        grid = replace(grid, buses=replace(grid.buses, xy=_placed(grid)))
+        notes.append("buses without coordinates were placed from the topology")
+    if not grid.loads.curtailable.any():
+        able = np.flatnonzero(grid.loads.kw > 0)
+        count = min(len(able), max(1, round(CURTAILABLE_SHARE * len(able))))
+        chosen = np.random.default_rng([seed, 1]).choice(able, count, replace=False)
+        mask = np.isin(np.arange(len(grid.loads.kw)), chosen)
+        grid = replace(grid, loads=replace(grid.loads, curtailable=mask))
+        notes.append(
+            f"curtailable loads, by grid seed {seed}: {listing(grid.loads.name[mask], 20)}"
+        )
+    if (grid.feeders.landmarks < 0).any():
+        marks = _landmarks(grid)
+        grid = replace(grid, feeders=replace(grid.feeders, landmarks=marks))
+        notes.append(f"feeders A, B and C, by place: {listing(grid.feeders.name[marks])}")
+    return replace(grid, notes=tuple(notes))
+
+
+def _placed(grid: Grid) -> Array:
+    """Keep the coordinates where most buses have them; lay the whole grid out otherwise."""
+    xy, start, end = grid.buses.xy.copy(), grid.branches.start, grid.branches.end
+    if np.isnan(xy).mean() > 0.5:
+        return layout(len(xy), start, end)
+    source, target = np.r_[start, end], np.r_[end, start]
+    while True:
+        known = np.isfinite(xy.sum(axis=1))
+        step = known[source] & ~known[target]
+        if not step.any():
+            return np.nan_to_num(xy)
+        xy[target[step]] = xy[source[step]]
+
+
+def feeder_centres(grid: Grid) -> Array:
+    """(feeders, 2): the middle of each feeder's transformers, or of its cables if it has none."""
+    centres = []
+    for feeder in range(len(grid.feeders.name)):
+        own = grid.feeders.of_branch == feeder
+        transformers = own & (grid.feeders.kind == TRANSFORMER)
+        chosen = transformers if transformers.any() else own
+        centres.append(grid.buses.xy[grid.branches.end[chosen]].mean(axis=0))
+    return np.array(centres)
+
+
+def _landmarks(grid: Grid) -> Array:
+    """A is bottom-right, B top-left and C central, all different where feeders are enough."""
+    centres = feeder_centres(grid)
+    centres = (centres - centres.min(0)) / np.maximum(np.ptp(centres, axis=0), 1e-12)
+    marks = grid.feeders.landmarks.copy()
+    for index, place in enumerate([(1, 0), (0, 1), (0.5, 0.5)]):
+        if marks[index] < 0:
+            taken = np.isin(np.arange(len(centres)), marks)
+            marks[index] = np.argmin(np.hypot(*(centres - place).T) + 10 * taken)
+    return marks

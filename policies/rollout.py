@@ -1,0 +1,71 @@
+"""Playing an episode with a policy, in closed loop or for a fixed plan."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsoc_env.arrays import Array
+from lsoc_env.errors import InputError
+from lsoc_env.observation import Observation
+from lsoc_env.problem import Problem
+from lsoc_env.transition import Outcome, State, as_action, initial_state, supposed_draws, transition
+from policies.policy import Policy
+
+
+class PolicyError(InputError):
+    """A policy raised, or returned what is no action."""
+
+
+class Step(NamedTuple):
+    state: State  # before the action, as a batch of one
+    action: Array
+    outcome: Outcome
+    seconds: float  # that the decision took
+    status: str  # of the policy's solver, if it has one
+
+
+def play(
+    problem: Problem, policy: Policy, draws: Array, state: State | None = None
+) -> Iterator[Step]:
+    """Run the episode with these draws, from its start or from `state` at hour 0."""
+    state = state or initial_state(problem, draws[:1])
+    for hour in range(problem.hours):
+        observation = problem.observer.single(state)
+        try:
+            if hour == 0:
+                policy.reset()
+            began = time.perf_counter()
+            answer = policy.act(observation)
+            seconds = time.perf_counter() - began
+            action = as_action(answer, state.locked.shape[1:]).copy()
+            following, outcome = transition(problem, state, action[None], draws[hour + 1, None])
+        except (Exception, SystemExit) as error:
+            raise PolicyError(f"at step {hour}: {type(error).__name__}: {error}") from error
+        yield Step(state, action, outcome, seconds, str(getattr(policy, "status", "")))
+        state = following
+
+
+def fixed_plan(problem: Problem, policy: Policy, state: State | None = None) -> Iterator[Step]:
+    """The paper's protocol: one run with no chance failure gives the actions for all scenarios.
+
+    A policy that has `plan(observation)`, returning the actions of all hours, is asked that once.
+    """
+    planner = _Planned(policy) if hasattr(policy, "plan") else policy
+    return play(problem, planner, supposed_draws(problem), state)
+
+
+class _Planned:
+    def __init__(self, planner: Any) -> None:
+        self._planner, self.status = planner, ""
+
+    def reset(self) -> None:
+        self._planner.reset()
+
+    def act(self, observation: Observation) -> Array:
+        hour, self.status = int(observation["hour"][0]), ""
+        if hour == 0:
+            self._actions = self._planner.plan(observation)
+            self.status = getattr(self._planner, "status", "")
+        return np.asarray(self._actions[hour])

@@ -1,0 +1,53 @@
+"""What a release promises: its public names, and that stored files open in later ones.
+
+The files in `stored_v1` are never regenerated. A new format version gets a folder of its own.
+"""
+
+import importlib.metadata
+import shutil
+from pathlib import Path
+
+import pytest
+
+import lsoc_env
+from tests.cases import rows_of
+
+STORED = Path(__file__).with_name("stored_v1")
+PUBLIC = {
+    "lsoc_env": "SEEDS InputError Problem load_grid make_problem read_history",
+    "lsoc_env.wrappers": "ContinuousActions FlatObservation ScaleReward",
+    "lsoc_env.adapters.sb3": "SB3VecEnv",
+    "lsoc_env.adapters.pettingzoo": "FeederParallelEnv",
+    "lsoc_env.adapters.minari": "export_dataset",
+    "policies": "Policy make",
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names(name):
+    module = importlib.import_module(name)
+    assert module.__all__ == PUBLIC[name].split()
+    assert all(getattr(module, public) for public in module.__all__)
+    assert lsoc_env.__version__ == importlib.metadata.version("lsoc-env")
+
+
+def test_files_of_format_1_open(lsoc):
+    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+    for grid in ("grid", "grid.json"):
+        lsoc("flow", grid, "--out", "flow.csv")
+        assert [round(float(row["flow_kw"])) for row in rows_of("flow.csv")] == [630] * 4
+    lsoc("run", "study.toml", "--jobs", 1)
+    assert {row["policy"] for row in rows_of("results/study/summary.csv")} == {"rh", "model.zip"}
+    flags = "--grid", "grid", "--forecast", "forecast.csv", "--hours", 6, "--fail", "F1"
+    said = lsoc(
+        "plan",
+        *flags,
+        "--library",
+        "library",
+        "--notices",
+        "plan.csv",
+        "--time",
+        "2024-07-01T11:00",
+    )
+    assert "falling back" not in said
+    assert [row["level"] for row in rows_of("plan.csv") if row["status"] == "sent"] == ["0.5"]
