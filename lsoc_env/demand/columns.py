@@ -16,7 +16,7 @@ from lsoc_env.tables.table import plain
 
 _UNIT = re.compile(r"(?<![a-z])(?:[kmg]wh?|wh|(?<=[(\[_])w)(?![a-z])", re.IGNORECASE)
 _NOT_DEMAND = re.compile(
-    r"kvar|mvar|°|(?<![a-z])temp(erature)?(?![a-z])|price|cost|[$€£]", re.IGNORECASE
+    r"kvar|mvar|°|(?<![a-z])(temp(erature)?|price|cost)(?![a-z])|[$€£]", re.IGNORECASE
 )
 _TIME_HEADER = re.compile(r"(date)?time(stamp)?(utc)?|date|stamp|epoch|unix(time)?")
 _HOUR_HEADER = re.compile(r"(hour|hr|he|hb)(ending|beginning|ofday)?|time")
@@ -139,7 +139,7 @@ def _stamps(
 ) -> tuple[list[str], set[int], bool]:
     """Each row's stamp as one text, the columns that went into it, and whether it is an end."""
     first = [text_of(cells[0]) for cells in columns]
-    dates = [at for at, text in enumerate(first) if is_date(text)]
+    dates = [at for at, cells in enumerate(columns) if at == date or _all_dates(cells[:5])]
     clocks = [at for at, text in enumerate(first) if is_clock(text)]
     hours = [
         at
@@ -166,6 +166,10 @@ def _stamps(
         stamps = [f"{text} {zone}" for text, zone in zip(stamps, columns[zones[0]], strict=True)]
     at_end = at_end or bool(_ENDING.search(header[parts[-1]]))
     return stamps, {date, *dates, *clocks, *hours, *zones}, at_end
+
+
+def _all_dates(cells: list[Cell]) -> bool:
+    return all(is_date(text_of(cell)) for cell in cells)
 
 
 def _roles(

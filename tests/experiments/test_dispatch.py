@@ -130,7 +130,9 @@ def test_tightening_lowers_the_overload_that_dc_missed(lsoc):
     # Alone, a 1,000 kVA transformer carries these 950 kW, but not their 1,275 kVA.
     Path("grid/loads.csv").write_text("name,bus,kw,kvar\nshop,lv,950,850")
     Path("f.csv").write_text("t,shop\n" + "".join(f"2024-07-01 0{h}:00,950\n" for h in range(6)))
-    lsoc("plan", "--grid", "grid", "--forecast", "f.csv", "--hours", 6, "--fail", "F2")
+    Path("c.csv").write_text("load,levels\nshop,0 0.26")
+    flags = "--grid grid --forecast f.csv --contracts c.csv --hours 6 --fail F2"
+    lsoc("plan", *flags.split())
     totals = defaultdict(float)
     for row in rows_of("plan.ac.csv"):
         totals[row["round"]] += float(row["ac_overload"])

@@ -139,6 +139,12 @@ def test_clock_changes_keep_every_hour_once(first, read):
         assert history.time.tolist() == [time.replace(tzinfo=None) for time in local]
 
 
+def test_a_series_is_not_lost_for_looking_like_something_else(read):
+    rows = [f"2024-06-03 0{hour}:00,{20240603 + 50 * hour},2,3" for hour in range(3)]
+    history = read("\n".join(["time,big,Costa Mall,Temp (°C)", *rows]))
+    assert history.names.tolist() == ["big", "Costa Mall"] and "Temp" in history.notes[0]
+
+
 def test_gaps_are_filled_and_reported(read):
     history = read(reordered(table(), lambda rows: rows[:10] + rows[12:50] + rows[56:]))
     assert history.kw[10:12] == pytest.approx(KW[10:12])
