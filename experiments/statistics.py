@@ -7,11 +7,12 @@ import numpy as np
 from lsoc_env.arrays import Array
 
 RESAMPLES = 2000
+NEGLIGIBLE_F = 0.01  # rounding, and the solver's tie-breaking, stay below this
 
 
 def gap_closed(f: float, idle: float, bound: float | None) -> float:
     """0 for doing nothing and 1 for the bound; NaN with no bound, or nothing to gain."""
-    if bound is None or bound - idle <= 1e-6 * max(abs(bound), 1):
+    if bound is None or bound - idle <= max(1e-6 * abs(bound), NEGLIGIBLE_F):
         return math.nan
     return (f - idle) / (bound - idle)
 

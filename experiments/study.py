@@ -12,7 +12,7 @@ import numpy as np
 from experiments import scenarios
 from experiments.config import Study
 from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
-from experiments.statistics import gap_closed, paired_interval
+from experiments.statistics import NEGLIGIBLE_F, gap_closed, paired_interval
 from lsoc_env.arrays import Array
 from lsoc_env.problem import Problem
 from policies.bound import why_no_bound
@@ -88,7 +88,7 @@ def _table(run: Run, case: str, base: Result, idle: Result) -> list[Row]:
 
     scale, start = reduce(base)[0], reduce(idle)[0]
     bound = next((reduce(r)[0] for r in run.results if r.entrant.name == BOUND), None)
-    if scale <= 0:
+    if scale <= NEGLIGIBLE_F:
         run.notes.append(f"Base's {case} F is not positive, so those tables show raw F")
     paper = paper_rows()
     rows = []
@@ -106,10 +106,10 @@ def _table(run: Run, case: str, base: Result, idle: Result) -> list[Row]:
                 "case": case,
                 "policy": entrant.label,
                 **dict(zip(TABLE_COLUMNS, values, strict=False)),
-                "F": 100 * (values[0] / scale) if scale > 0 else values[0],
+                "F": 100 * (values[0] / scale) if scale > NEGLIGIBLE_F else values[0],
                 "gap_closed": gap_closed(values[0], start, bound),
                 "F_raw": values[0],
-                "F_scale": "base=100" if scale > 0 else "raw",
+                "F_scale": "base=100" if scale > NEGLIGIBLE_F else "raw",
                 "in_paper": "yes" if entrant.label in ("base", "rh", "cfa", "vfa") else "no",
                 "paper_table": published.get("table", ""),
                 **{f"paper_{name}": float(published.get(name, "nan")) for name in TABLE_COLUMNS},
@@ -120,7 +120,7 @@ def _table(run: Run, case: str, base: Result, idle: Result) -> list[Row]:
 
 def _differences(study: Study, results: list[Result], sampled: Array, base_f: float) -> list[Row]:
     """Every pair of policies within a protocol, on the sampled episodes."""
-    scale = 100 / base_f if base_f > 0 else 1.0
+    scale = 100 / base_f if base_f > NEGLIGIBLE_F else 1.0
     rows = []
     for one, other in combinations([r for r in results if r.entrant.name != BOUND], 2):
         if one.entrant.protocol == other.entrant.protocol:
@@ -134,7 +134,7 @@ def _differences(study: Study, results: list[Result], sampled: Array, base_f: fl
                     "F_difference": mean,
                     "low_95": low,
                     "high_95": high,
-                    "F_scale": "base=100" if base_f > 0 else "raw",
+                    "F_scale": "base=100" if base_f > NEGLIGIBLE_F else "raw",
                     "episodes": len(sampled),
                 }
             )

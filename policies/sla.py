@@ -8,7 +8,7 @@ import numpy as np
 from lsoc_env.arrays import Array, digest
 from lsoc_env.observation import Observation
 from lsoc_env.problem import Problem
-from lsoc_env.transition import State, draw_episode, transition
+from lsoc_env.transition import State, draw_episode, supposed_draws, transition
 from policies.lookahead.build import Future, Viewer, build_model, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Effort, Solution, solve
@@ -16,6 +16,7 @@ from policies.lookahead.solvers import GAP
 from policies.lookahead.views import full_view, primary_view
 from policies.options import Stochastic
 from policies.rolling import LookaheadPolicy, notices
+from policies.rollout import play
 
 SAMPLING_STREAM = 21  # second word of the random seed; evaluation uses others
 LEAST_EFFECT = 0.003  # kW per kVA. Smaller effects of a curtailment are left out of the model.
@@ -46,13 +47,16 @@ class StochasticLookahead(LookaheadPolicy):
         )
 
     def plan(self, observation: Observation) -> Array:
-        """Actions (hours left, loads) to be played whatever happens, so common to all futures."""
-        state = self.problem.observer.state(observation)
-        hours = self.problem.hours - state.hour.item()
-        samples = self.options.samples and self.options.plan_samples
-        plan, self.status, _ = solve(
-            self.model(state, hours, samples, False), self.options.solver, EFFORT
-        )
+        """Actions (hours, loads) from hour 0, to be played whatever happens.
+
+        They are common to all futures. With no sampling there is one future, and it is rolled
+        through as the paper's policies do.
+        """
+        problem, state = self.problem, self.problem.observer.state(observation)
+        if not self.options.samples:
+            return np.array([s.action for s in play(problem, self, supposed_draws(problem), state)])
+        model = self.model(state, problem.hours, self.options.plan_samples, False)
+        plan, self.status, _ = solve(model, self.options.solver, EFFORT)
         return notices(self.problem.contracts, state, plan[:, 0])
 
     def model(self, state: State, hours: int, samples: int, reacts: bool) -> Model:

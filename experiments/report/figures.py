@@ -114,9 +114,15 @@ def tradeoff(points: list[Row]) -> Figure:
                 average, worst, label=policy, markersize=7, fillstyle="none", **styles[policy]
             )
             if np.ptp(average) + np.ptp(worst) > 0:
-                for row, *place in zip(cases["worst"], average, worst, strict=True):
+                for at, row in enumerate(cases["worst"]):  # on alternate sides, to keep them apart
+                    side = (
+                        {"xytext": (8, 0), "ha": "left"}
+                        if at % 2 == 0
+                        else {"xytext": (-8, 0), "ha": "right"}
+                    )
+                    place = average[at], worst[at]
                     axes.annotate(
-                        row["value"], place, (5, 3), textcoords="offset points", fontsize=8
+                        row["value"], place, textcoords="offset points", va="center", size=8, **side
                     )
         title = f"{protocol} protocol" + (f", by {parameter}" if parameter else "")
         axes.set(title=title, xlabel=_axis("average", points), ylabel=_axis("worst", points))

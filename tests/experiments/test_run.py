@@ -158,6 +158,15 @@ def test_raw_f_is_shown_where_bases_is_not_positive(lsoc, study):
     )
 
 
+def test_a_grid_with_all_feeders_out_has_no_scale_and_no_gap(lsoc, study):
+    study.write_text(STUDY.replace('["A"]', str([f"F{n + 1}" for n in range(6)])))
+    lsoc("run", study, "--jobs", 1)
+    rows = rows_of("results/mine/summary.csv")
+    assert {(row["F_scale"], row["gap_closed"], round(float(row["curt_pct"]))) for row in rows} == {
+        ("raw", "", 100)
+    }
+
+
 def test_a_sweep_equals_separate_runs(lsoc, study):
     flags = "--policies", "rh", "--protocol", "plan", "--jobs", 1
     study.write_text(STUDY + '[[sweep]]\nkeys = ["task.contract.notice_hours"]\nvalues = [0, 3]')

@@ -147,6 +147,13 @@ def test_sla_decides_by_the_observation_alone():
         assert (fresh.act(problem.observer.single(step.state)) == step.action).all()
 
 
+def test_sla_without_its_three_changes_is_rh():
+    problem = make_problem("Small")
+    plain = policies.make("sla", problem, samples=0, horizon=4, network="primary")
+    ours, rhs = ([s.action for s in fixed_plan(problem, p)] for p in (plain, quick("rh", problem)))
+    assert np.any(rhs) and np.array_equal(ours, rhs)
+
+
 def test_an_unknown_name_or_option_is_named():
     problem = make_problem("Small")
     for name, options, message in [
