@@ -18,8 +18,8 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-wheel-check: .venv/dev
-	$(BIN)/python .ci/check_wheel.py
+wheel-check:
+	$(PYTHON) .ci/check_wheel.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

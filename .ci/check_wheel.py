@@ -22,8 +22,10 @@ def main(scratch: Path, source: str | None) -> None:
             list(map(str, words)), cwd=cwd, env=variables, check=True, stdout=subprocess.DEVNULL
         )
 
+    venv.create(scratch / "venv", with_pip=True)
+    python = scratch / "venv" / "bin" / "python"
     if source is None:
-        run(sys.executable, "-m", "build", "--wheel", "--outdir", scratch, ROOT)
+        run(python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", scratch, ROOT)
         source = str(next(scratch.glob("*.whl")))
         tops = {name.split("/")[0] for name in zipfile.ZipFile(source).namelist()}
         assert {top for top in tops if "dist-info" not in top} == {
@@ -31,8 +33,6 @@ def main(scratch: Path, source: str | None) -> None:
             "policies",
             "experiments",
         }
-    venv.create(scratch / "venv", with_pip=True)
-    python = scratch / "venv" / "bin" / "python"
     run(python, "-m", "pip", "install", "--no-compile", source)
     run(python, "-m", "experiments.run", "exp1", "--quick")
     assert (scratch / "results" / "exp1" / "report.html").is_file()

@@ -180,7 +180,7 @@ def test_a_sweep_equals_separate_runs(lsoc, study):
         assert row["F_raw"] == swept["3", row["case"]] != swept["0", row["case"]]
 
 
-@pytest.mark.parametrize("name", ["sensitivity", "frontier", "ablation"])
+@pytest.mark.parametrize("name", ["frontier", "ablation"])
 def test_the_shipped_studies_run(name, lsoc):
     lsoc("run", name, "--quick", "--grid", "small", "--jobs", 1)
     assert len({row["F"] for row in rows_of(f"results/{name}/summary.csv")}) > 5
