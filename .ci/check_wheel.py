@@ -36,6 +36,8 @@ def main(scratch: Path, source: str | None) -> None:
     run(python, "-m", "pip", "install", "--no-compile", source)
     run(python, "-m", "experiments.run", "exp1", "--quick")
     assert (scratch / "results" / "exp1" / "report.html").is_file()
+    loop = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    run(python, "-c", loop)
 
     # A researcher's own repository often has folders of these names.
     own = scratch / "own"
@@ -45,8 +47,7 @@ def main(scratch: Path, source: str | None) -> None:
             "raise ImportError('the user’s own package')", "utf-8"
         )
     (own / "configs" / "exp1.toml").write_text("the user's own file")
-    loop = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
-    run(python, "-c", loop, cwd=own)
+    run(python, "-c", "import gymnasium; gymnasium.make('lsoc_env:lsoc/Exp1-v0').reset()", cwd=own)
     run(python.with_name("lsoc"), "run", "exp1", "--quick", "--grid", "small", "--jobs", 2, cwd=own)
     assert (own / "results" / "exp1" / "summary.csv").is_file()
     print("The installed package works.")

@@ -2,7 +2,7 @@ import gymnasium
 import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
-from stable_baselines3 import PPO, SAC
+from stable_baselines3 import A2C, PPO, SAC, TD3
 
 import policies
 from experiments import scenarios
@@ -49,19 +49,19 @@ def test_cloning_copies_the_teacher(lsoc):
     assert mean_f("run/model.zip", problem) == pytest.approx(mean_f("base", problem), rel=0.01)
 
 
-@pytest.mark.parametrize("kind", ["ppo", "maskable", "sac"])
+@pytest.mark.parametrize("kind", [PPO, A2C, MaskablePPO, SAC, TD3])
 def test_sb3s_own_files_act_as_the_model_did(kind, tmp_path):
     plain, env = (gymnasium.make("lsoc/Small-v0") for _ in range(2))
-    if kind == "sac":
+    if kind in (SAC, TD3):
         env = FlatObservation(ContinuousActions(env))
-        model = SAC("MlpPolicy", env, buffer_size=10, seed=0)
+        model = kind("MlpPolicy", env, buffer_size=10, seed=0)
     else:
-        model = (PPO if kind == "ppo" else MaskablePPO)("MultiInputPolicy", env, seed=0)
+        model = kind("MultiInputPolicy", env, seed=0)
     model.save(tmp_path / "model.zip")
     policy = policies.make(tmp_path / "model.zip", plain.unwrapped.problem)
     theirs, ours = env.reset(seed=0)[0], plain.reset(seed=0)[0]
     for _ in range(8):
-        masks = {"action_masks": env.unwrapped.action_masks()} if kind == "maskable" else {}
+        masks = {"action_masks": env.unwrapped.action_masks()} if kind is MaskablePPO else {}
         theirs, expected, *_ = env.step(model.predict(theirs, deterministic=True, **masks)[0])
         ours, reward, *_ = plain.step(policy.act(ours))
         assert reward == expected
