@@ -12,16 +12,21 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **more: Any) -> Function:
     """Compile with Numba, cached on disk and free of the GIL.
 
-    A kernel calls kernels of its own file only: Numba's cache misses changes in other files.
+    A kernel calls only `inlined` functions of its own file: Numba's cache misses changes in others.
     """
     import numba
 
     fast = {"contract", "reassoc", "nnan", "nsz"}  # input is checked for NaN when it is read
     options = {"cache": True, "nogil": True, "error_model": "numpy"}
-    return cast(Function, numba.njit(fastmath=fast, **options)(function))
+    return cast(Function, numba.njit(fastmath=fast, **options, **more)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A part of kernels. Compiled apart, it would round differently when loaded from the cache."""
+    return kernel(function, inline="always")
 
 
 def writable(*arrays: Array) -> Any:

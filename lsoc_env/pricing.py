@@ -6,13 +6,13 @@
 
 import numpy as np
 
-from lsoc_env.arrays import Array, kernel
+from lsoc_env.arrays import Array, inlined, kernel
 
 # The columns of an hour's totals.
 REVENUE, PENALTY, OVERLOAD, DEMAND_KVA, UNSERVED_KVA = range(5)
 
 
-@kernel
+@inlined
 def _price(edge: int, flow_kw: float, first_step: Array, steps: Array) -> tuple[float, float, int]:
     """An edge's penalty and overload, and the first step that its flow does not pass."""
     penalty = overload = 0.0

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array, kernel
+from lsoc_env.arrays import Array, inlined, kernel
 from lsoc_env.flow.network import Network
 from lsoc_env.memo import Memo
 
@@ -173,13 +173,13 @@ def _reduce(
 # These stand in for BLAS, whose threads cost more than they save at these sizes.
 
 
-@kernel
+@inlined
 def _add(total: Array, weight: float, row: Array) -> None:
     for j in range(len(total)):
         total[j] += weight * row[j]
 
 
-@kernel
+@inlined
 def _dot(one: Array, other: Array) -> float:
     total = 0.0
     for j in range(len(one)):
@@ -187,7 +187,7 @@ def _dot(one: Array, other: Array) -> float:
     return total
 
 
-@kernel
+@inlined
 def _add_product(total: Array, weights: Array, first: int, matrix: Array, rows: Array) -> None:
     """total[r] += Σ weights[i, first + r] · matrix[rows[i]], in blocks that stay in registers."""
     whole, triples = len(rows) - len(rows) % 4, len(total) - len(total) % 3
@@ -209,7 +209,7 @@ def _add_product(total: Array, weights: Array, first: int, matrix: Array, rows: 
             _add(total[r], weights[i, first + r], matrix[rows[i]])
 
 
-@kernel
+@inlined
 def _solve(left: Array, right: Array) -> None:
     """Gaussian elimination in place. `left` is a scaled positive definite matrix: no pivoting."""
     size = np.uint64(len(left))  # unsigned indices need no check for wrapping, and so vectorise
@@ -226,7 +226,7 @@ def _solve(left: Array, right: Array) -> None:
             right[i, column] *= scale
 
 
-@kernel
+@inlined
 def _eliminate(right: Array, row: Any, left: Array, first: int, last: Any) -> None:
     """right[row] −= left[row, first:last] @ right[first:last]."""
     total, whole = right[row], first + (last - first) // 4 * 4

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lsoc_env.arrays import Array, kernel
+from lsoc_env.arrays import Array, inlined, kernel
 from policies.lookahead.model import Model
 
 TIE_BREAK = 1e-6  # what a level of 1 costs per hour, so that ties go to less curtailment
@@ -55,7 +55,7 @@ def _arguments(model: Model, emphasis: Array) -> tuple[Array, ...]:
     )
 
 
-@kernel
+@inlined
 def _best_path(
     gain: Array, dwell_hours: Array, start: int, held: int, value: Array, move: Array, path: Array
 ) -> float:
@@ -89,7 +89,7 @@ def _best_path(
     return float(value[start, held])
 
 
-@kernel
+@inlined
 def _best_tree(
     gain: Array, dwell_hours: Array, start: int, held: int, shared: bool, paths: Array
 ) -> float:

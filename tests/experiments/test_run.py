@@ -14,6 +14,7 @@ from experiments import scenarios
 from experiments.config import find_studies, read_study
 from experiments.statistics import cvar, paired_interval
 from lsoc_env import make_problem
+from lsoc_env.arrays import digest
 from tests.cases import ROOT, all_paths, rows_of, tiny_problem
 
 STUDY = """
@@ -37,7 +38,7 @@ def study(tmp_path):
 
 
 def contents(folder):
-    return [(Path(folder) / "mine" / name).read_bytes() for name in FILES]
+    return [digest((Path(folder) / "mine" / name).read_bytes()) for name in FILES]
 
 
 @pytest.mark.parametrize("number", range(1, 6))

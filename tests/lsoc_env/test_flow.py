@@ -89,6 +89,7 @@ def test_flows_equal_a_plain_solve_up_to_every_feeder_out(source, dense_bytes, m
 @pytest.mark.parametrize("task", ["Exp1", "Small", "Contracts"])
 def test_the_tabulated_hour_equals_the_sparse_solve_and_the_equations(task, monkeypatch):
     problem, rng = make_problem(task), np.random.default_rng(0)
+    assert problem.settlement.reducer
     monkeypatch.setattr(network_module, "DENSE_BYTES", 0)
     plain = copy.copy(problem)
     vars(plain)["network"] = Network(problem.grid)

@@ -1,3 +1,4 @@
+import ast
 import errno
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -10,7 +11,7 @@ from lsoc_env.cache import on_disk
 from lsoc_env.errors import MissingExtraError, require
 from lsoc_env.memo import Arena, Memo
 from lsoc_env.storage import staged, unescape, write_csv
-from tests.cases import rows_of
+from tests.cases import ROOT, rows_of
 
 
 def test_a_failed_write_leaves_the_earlier_files(tmp_path):
@@ -89,3 +90,17 @@ def test_memory_caches_keep_to_their_bounds():
 def test_a_missing_extra_gives_its_install_command():
     with pytest.raises(MissingExtraError, match=r'pip install "\.\[rl\]"'):
         require("a_module_that_is_absent", "rl")
+
+
+def test_no_kernel_calls_another():
+    """A callee that is compiled apart rounds differently when fresh and when cached."""
+    for path in [*ROOT.glob("lsoc_env/**/*.py"), *ROOT.glob("policies/**/*.py")]:
+        marked = {
+            node: ast.unparse(node.decorator_list[0])
+            for node in ast.parse(path.read_text("utf-8")).body
+            if isinstance(node, ast.FunctionDef) and node.decorator_list
+        }
+        kernels = {node.name for node, mark in marked.items() if mark == "kernel"}
+        compiled = [node for node, mark in marked.items() if mark in ("kernel", "inlined")]
+        used = {getattr(part, "id", "") for node in compiled for part in ast.walk(node)}
+        assert not kernels & used, path
