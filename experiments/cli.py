@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from experiments.terminal import note
 from lsoc_env import __version__
-from lsoc_env.errors import InputError, MissingExtraError
+from lsoc_env.base.errors import InputError, MissingExtraError
 
 COMMANDS = {
     "run": "run one of the paper's experiments, or a study of your own",

@@ -11,10 +11,10 @@ from pydantic import Field, model_validator
 
 from experiments.evaluation import Entrant
 from experiments.terminal import note
-from lsoc_env.errors import LIMITS, InputError, unknown
+from lsoc_env.base.errors import LIMITS, InputError, unknown
+from lsoc_env.base.settings import Settings, overlay
+from lsoc_env.base.storage import check_version
 from lsoc_env.grid.load import CITY_NAMES
-from lsoc_env.settings import Settings, overlay
-from lsoc_env.storage import check_version
 from lsoc_env.tables.cells import decode, read_bytes
 from lsoc_env.task import Task
 from policies.calibration import ITERATIONS

@@ -10,12 +10,12 @@ import numpy as np
 
 import policies
 from experiments.parallel import run_all
-from lsoc_env.arrays import Array
-from lsoc_env.cache import on_disk, source_digest
-from lsoc_env.errors import InputError
-from lsoc_env.pricing import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
-from lsoc_env.problem import Problem
-from lsoc_env.transition import initial_state, transition
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.cache import on_disk, source_digest
+from lsoc_env.base.errors import InputError
+from lsoc_env.engine.pricing import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
+from lsoc_env.engine.transition import initial_state, transition
+from lsoc_env.model.problem import Problem
 from policies.bound import hindsight
 from policies.calibration import ITERATIONS, Calibration, calibrate, solver_key
 from policies.options import Calibrated

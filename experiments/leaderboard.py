@@ -11,8 +11,8 @@ from experiments.statistics import cvar, gap_closed, paired_interval
 from experiments.study import Row
 from experiments.tables import Table
 from experiments.terminal import number
-from lsoc_env.arrays import Array
-from lsoc_env.problem import Problem
+from lsoc_env.base.arrays import Array
+from lsoc_env.model.problem import Problem
 from policies.bound import why_no_bound
 
 _MEASURES = (

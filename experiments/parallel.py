@@ -9,7 +9,7 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from experiments.terminal import progress
-from lsoc_env.errors import InputError, require
+from lsoc_env.base.errors import InputError, require
 
 Result = TypeVar("Result")
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array, digest
-from lsoc_env.problem import Problem
-from lsoc_env.transition import draw_episode, failure_paths, supposed_draws
+from lsoc_env.base.arrays import Array, digest
+from lsoc_env.engine.transition import draw_episode, failure_paths, supposed_draws
+from lsoc_env.model.problem import Problem
 
 SAMPLED_PATHS = 20_000
 # Second words of the random seeds. Policies draw from streams of their own.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 
 RESAMPLES = 2000
 NEGLIGIBLE_F = 0.01  # rounding, and the solver's tie-breaking, stay below this

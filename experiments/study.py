@@ -13,8 +13,8 @@ from experiments import scenarios
 from experiments.config import Study
 from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
 from experiments.statistics import NEGLIGIBLE_F, gap_closed, paired_interval
-from lsoc_env.arrays import Array
-from lsoc_env.problem import Problem
+from lsoc_env.base.arrays import Array
+from lsoc_env.model.problem import Problem
 from policies.bound import why_no_bound
 
 Row = dict[str, Any]

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from lsoc_env.errors import InputError
+from lsoc_env.base.errors import InputError
 from lsoc_env.presets import PRESETS, SEEDS
 
 if TYPE_CHECKING:
     from lsoc_env.demand.reader import read_history
     from lsoc_env.grid.load import load_grid
-    from lsoc_env.problem import Problem
+    from lsoc_env.model.problem import Problem
     from lsoc_env.task import make_problem
 
 __all__ = ["SEEDS", "InputError", "Problem", "load_grid", "make_problem", "read_history"]
@@ -19,7 +19,7 @@ __version__ = "0.1.0"
 
 # These load on first use, so that registering the ids costs nothing.
 _HOMES = {
-    "Problem": "problem",
+    "Problem": "model.problem",
     "load_grid": "grid.load",
     "make_problem": "task",
     "read_history": "demand.reader",

@@ -8,13 +8,10 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError, unknown
-from lsoc_env.pricing import OVERLOAD, PENALTY, REVENUE
-from lsoc_env.problem import Problem
-from lsoc_env.render import draw
-from lsoc_env.task import make_problem
-from lsoc_env.transition import (
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, unknown
+from lsoc_env.engine.pricing import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.engine.transition import (
     Outcome,
     State,
     as_action,
@@ -23,6 +20,9 @@ from lsoc_env.transition import (
     supposed_draws,
     transition,
 )
+from lsoc_env.model.problem import Problem
+from lsoc_env.render import draw
+from lsoc_env.task import make_problem
 
 
 class Snapshot(NamedTuple):

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import listing
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import listing
+from lsoc_env.engine.transition import State
 from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import CABLE, SECONDARY
-from lsoc_env.problem import Problem
-from lsoc_env.transition import State
+from lsoc_env.model.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

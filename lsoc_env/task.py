@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.contracts import Contract, Contracts
+from lsoc_env.base.errors import LIMITS, InputError, unknown
+from lsoc_env.base.settings import Settings, overlay
 from lsoc_env.demand.build import DemandSettings, build_demand
 from lsoc_env.demand.history import History
-from lsoc_env.errors import LIMITS, InputError, unknown
-from lsoc_env.failures import FailureSettings, build_failures
 from lsoc_env.flow.ac import nominal_factors
 from lsoc_env.grid.load import load_grid
 from lsoc_env.grid.model import Grid
-from lsoc_env.objective import Weights
+from lsoc_env.model.contracts import Contract, Contracts
+from lsoc_env.model.failures import FailureSettings, build_failures
+from lsoc_env.model.objective import Weights
+from lsoc_env.model.problem import Problem
 from lsoc_env.presets import PRESETS
-from lsoc_env.problem import Problem
-from lsoc_env.settings import Settings, overlay
 from lsoc_env.tables.formats import FileFormat
 
 
@@ -78,7 +78,7 @@ class Task(Settings):
     def _contracts(self, grid: Grid) -> Contracts:
         names = grid.loads.name.tolist()
         if isinstance(self.contracts, str | os.PathLike):
-            from lsoc_env.contracts_table import read_contracts
+            from lsoc_env.model.contracts_table import read_contracts
 
             return Contracts.of(
                 read_contracts(Path(self.contracts), names, self.contract, self.files)

@@ -9,12 +9,10 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from lsoc_env.arrays import Array
-from lsoc_env.env import LoadCurtailmentEnv
-from lsoc_env.errors import InputError
-from lsoc_env.pricing import OVERLOAD, PENALTY, REVENUE
-from lsoc_env.render import draw
-from lsoc_env.transition import (
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
+from lsoc_env.engine.pricing import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.engine.transition import (
     Outcome,
     State,
     as_action,
@@ -22,6 +20,8 @@ from lsoc_env.transition import (
     initial_state,
     transition,
 )
+from lsoc_env.env import LoadCurtailmentEnv
+from lsoc_env.render import draw
 
 
 class LoadCurtailmentVectorEnv(VectorEnv):

@@ -6,8 +6,8 @@ import gymnasium
 import numpy as np
 from gymnasium.wrappers import FlattenObservation, TransformAction, TransformReward
 
-from lsoc_env.arrays import Array
-from lsoc_env.problem import Problem
+from lsoc_env.base.arrays import Array
+from lsoc_env.model.problem import Problem
 
 __all__ = ["ContinuousActions", "FlatObservation", "ScaleReward"]
 

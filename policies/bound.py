@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.problem import Problem
-from lsoc_env.transition import initial_state, transition
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.transition import initial_state, transition
+from lsoc_env.model.problem import Problem
 from policies.lookahead.build import Future, build_model
 from policies.lookahead.model import Choices
 from policies.lookahead.solve import Effort, solve

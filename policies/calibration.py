@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.cache import on_disk, source_digest
-from lsoc_env.problem import Problem
-from lsoc_env.transition import State, draw_episode
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.cache import on_disk, source_digest
+from lsoc_env.engine.transition import State, draw_episode
+from lsoc_env.model.problem import Problem
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices
 from policies.lookahead.views import primary_view

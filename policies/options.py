@@ -4,8 +4,8 @@ from typing import Literal, get_args
 
 from pydantic import Field
 
-from lsoc_env.errors import LIMITS
-from lsoc_env.settings import Settings
+from lsoc_env.base.errors import LIMITS
+from lsoc_env.base.settings import Settings
 
 Solver = Literal["scip", "highs", "cp-sat"]
 SOLVERS = get_args(Solver)

@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.observation import Observation
-from lsoc_env.problem import Problem
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.observation import Observation
+from lsoc_env.model.problem import Problem
 
 
 class Policy(Protocol):

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.errors import InputError, unknown
-from lsoc_env.problem import Problem
-from lsoc_env.settings import Settings
+from lsoc_env.base.errors import InputError, unknown
+from lsoc_env.base.settings import Settings
+from lsoc_env.model.problem import Problem
 from policies.calibration import calibrate
 from policies.options import Calibrated, Lookahead, Stochastic
 from policies.policy import Policy, base, no_curtailment

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsoc_env.arrays import Array, digest
-from lsoc_env.contracts import Contracts
-from lsoc_env.memo import Memo
-from lsoc_env.observation import Observation
-from lsoc_env.problem import Problem
-from lsoc_env.transition import State
+from lsoc_env.base.arrays import Array, digest
+from lsoc_env.base.memo import Memo
+from lsoc_env.engine.observation import Observation
+from lsoc_env.engine.transition import State
+from lsoc_env.model.contracts import Contracts
+from lsoc_env.model.problem import Problem
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Solution, solve

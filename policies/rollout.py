@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError
-from lsoc_env.observation import Observation
-from lsoc_env.problem import Problem
-from lsoc_env.transition import Outcome, State, as_action, initial_state, supposed_draws, transition
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
+from lsoc_env.engine.observation import Observation
+from lsoc_env.engine.transition import (
+    Outcome,
+    State,
+    as_action,
+    initial_state,
+    supposed_draws,
+    transition,
+)
+from lsoc_env.model.problem import Problem
 from policies.policy import Policy
 
 

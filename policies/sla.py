@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from lsoc_env.arrays import Array, digest
-from lsoc_env.observation import Observation
-from lsoc_env.problem import Problem
-from lsoc_env.transition import State, draw_episode, supposed_draws, transition
+from lsoc_env.base.arrays import Array, digest
+from lsoc_env.engine.observation import Observation
+from lsoc_env.engine.transition import State, draw_episode, supposed_draws, transition
+from lsoc_env.model.problem import Problem
 from policies.lookahead.build import Future, Viewer, build_model, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Effort, Solution, solve

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import spsolve
 
 from lsoc_env import make_problem
 from lsoc_env.demand.history import History
+from lsoc_env.engine.transition import initial_state, supposed_draws, transition
 from lsoc_env.grid.city import City, build_city
-from lsoc_env.transition import initial_state, supposed_draws, transition
 
 ROOT = Path(__file__).parents[1]
 TINY = City(

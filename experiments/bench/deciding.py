@@ -14,8 +14,8 @@ import policies
 from experiments.bench.stepping import ENV_ID, Figures
 from experiments.evaluation import replay
 from experiments.scenarios import sampled
+from lsoc_env.base.errors import require
 from lsoc_env.demand.build import DemandSettings
-from lsoc_env.errors import require
 from lsoc_env.task import make_problem
 from policies.calibration import ITERATIONS, calibrate
 from policies.lookahead.printed import solve_as_printed

@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import require
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import require
 from lsoc_env.grid.city import CITIES, build_city
 from lsoc_env.grid.load import load_grid
 from lsoc_env.grid.to_pandapower import to_pandapower

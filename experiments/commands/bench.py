@@ -16,8 +16,8 @@ from experiments.bench.stepping import BATCH, Figures
 from experiments.commands import flags
 from experiments.results import FORMAT_VERSION, system
 from experiments.terminal import number, progress, show_table
-from lsoc_env.errors import require, unknown
-from lsoc_env.storage import write_json
+from lsoc_env.base.errors import require, unknown
+from lsoc_env.base.storage import write_json
 
 EXAMPLE = "lsoc bench --only steps,lookahead --out bench.json"
 PARTS = ("steps", "lookahead", "calibration", "warm", "start", "run", "scale", "memory")

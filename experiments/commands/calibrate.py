@@ -13,7 +13,7 @@ from experiments.commands.situation import add_situation_flags, situation
 from experiments.dispatch.library import build_library, cases
 from experiments.parallel import workers
 from experiments.terminal import say, show_table
-from lsoc_env.errors import unknown
+from lsoc_env.base.errors import unknown
 from policies.calibration import ITERATIONS
 from policies.options import Calibrated
 

@@ -10,9 +10,9 @@ from experiments.parallel import workers
 from experiments.report import write_leaderboard_report
 from experiments.results import FORMAT_VERSION, solver_record, system, write_rows
 from experiments.terminal import note, say, show_table
-from lsoc_env.errors import check_limit
+from lsoc_env.base.errors import check_limit
+from lsoc_env.base.storage import staged, write_json
 from lsoc_env.presets import SEEDS
-from lsoc_env.storage import staged, write_json
 from policies.registry import check, with_common
 
 EXAMPLE = "lsoc evaluate rh vfa my_agent.py:make runs/small/model.zip --env lsoc/Small-v0"

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, get_args
 
 from experiments.terminal import note
-from lsoc_env.errors import InputError
+from lsoc_env.base.errors import InputError
 from lsoc_env.grid.load import load_grid
 from lsoc_env.grid.model import Grid
-from lsoc_env.problem import Problem
+from lsoc_env.model.problem import Problem
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.task import make_problem
 from policies.options import SOLVERS

@@ -7,9 +7,9 @@ import numpy as np
 
 from experiments.commands import flags
 from experiments.terminal import say
+from lsoc_env.base.storage import write_csv
 from lsoc_env.flow.network import network_of
 from lsoc_env.grid.model import KINDS, SUPPLY
-from lsoc_env.storage import write_csv
 
 EXAMPLE = "lsoc flow paper --fail F1,F2 --out flow.csv"
 

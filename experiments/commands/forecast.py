@@ -12,11 +12,11 @@ import numpy as np
 from experiments.commands import flags
 from experiments.commands.history import read, write_series
 from experiments.terminal import note, progress, say
+from lsoc_env.base.errors import InputError, check_limit
+from lsoc_env.base.storage import staged, write_csv
 from lsoc_env.demand.build import row_at, spread_over_loads
 from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, clock, forecast
 from lsoc_env.demand.history import History, hour_of_day
-from lsoc_env.errors import InputError, check_limit
-from lsoc_env.storage import staged, write_csv
 
 EXAMPLE = "lsoc forecast load.csv --time 2010-09-01T08:00 --days 92 --out forecast.csv"
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from experiments.commands import flags
 from experiments.terminal import say
-from lsoc_env.errors import require
+from lsoc_env.base.errors import require
+from lsoc_env.base.storage import atomic
 from lsoc_env.grid.folder import write_folder
 from lsoc_env.grid.to_pandapower import to_pandapower
-from lsoc_env.storage import atomic
 
 EXAMPLE = "lsoc grid export small my-grid"
 

@@ -20,9 +20,9 @@ from experiments.dispatch.notices import NOW, PLANNED, SENT, read_notices, write
 from experiments.dispatch.planner import Plan, Round, make_plan
 from experiments.results import write_rows
 from experiments.terminal import note, number, say, show_table
-from lsoc_env.errors import InputError, listing
-from lsoc_env.problem import Problem
-from lsoc_env.storage import staged
+from lsoc_env.base.errors import InputError, listing
+from lsoc_env.base.storage import staged
+from lsoc_env.model.problem import Problem
 from lsoc_env.task import Task
 from policies.calibration import ITERATIONS, calibrate
 from policies.options import Calibrated

@@ -11,7 +11,7 @@ from experiments.results import write_run
 from experiments.study import run_study
 from experiments.tables import run_tables, sweep_tables
 from experiments.terminal import note, say, show_table
-from lsoc_env.storage import staged
+from lsoc_env.base.storage import staged
 
 EXAMPLE = "lsoc run exp1 --policies rh,base --protocol plan --quick"
 

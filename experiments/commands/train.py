@@ -8,7 +8,7 @@ from pathlib import Path
 
 from experiments.commands import flags
 from experiments.terminal import progress, say
-from lsoc_env.errors import InputError
+from lsoc_env.base.errors import InputError
 from policies.options import Training
 from policies.registry import check
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.transition import initial_state, supposed_draws
 from lsoc_env.flow.ac import solve_ac
-from lsoc_env.problem import Problem
-from lsoc_env.transition import initial_state, supposed_draws
+from lsoc_env.model.problem import Problem
 
 
 def served_kva(problem: Problem, levels: Array) -> Array:

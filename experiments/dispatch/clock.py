@@ -4,7 +4,7 @@ from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 from lsoc_env.demand.build import row_at
 from lsoc_env.demand.history import History
 from lsoc_env.tables.stamps import Stamps

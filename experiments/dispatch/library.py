@@ -14,12 +14,12 @@ import numpy as np
 
 from experiments.parallel import as_finished
 from experiments.results import system
-from lsoc_env.arrays import Array, digest
+from lsoc_env.base.arrays import Array, digest
+from lsoc_env.base.errors import InputError, check_limit
+from lsoc_env.base.storage import NewerFormatError, read_json, write_json
 from lsoc_env.demand.history import HOUR
-from lsoc_env.errors import InputError, check_limit
-from lsoc_env.failures import build_failures
-from lsoc_env.problem import Problem
-from lsoc_env.storage import NewerFormatError, read_json, write_json
+from lsoc_env.model.failures import build_failures
+from lsoc_env.model.problem import Problem
 from lsoc_env.task import Task
 from policies.calibration import Calibration, calibrate
 from policies.options import Calibrated

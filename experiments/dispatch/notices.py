@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from experiments.dispatch.clock import Clock
-from lsoc_env.arrays import Array
-from lsoc_env.problem import Problem
-from lsoc_env.storage import check_version, write_csv
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.storage import check_version, write_csv
+from lsoc_env.engine.transition import State, initial_state, supposed_draws
+from lsoc_env.model.problem import Problem
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.stamps import parse_stamps
 from lsoc_env.tables.table import Table
-from lsoc_env.transition import State, initial_state, supposed_draws
 
 FORMAT_VERSION = 1
 NOW, PLANNED, SENT = STATUSES = ("now", "planned", "sent")

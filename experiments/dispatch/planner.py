@@ -9,11 +9,11 @@ import numpy as np
 from experiments.dispatch.ac_check import AcCheck, check_in_ac, dc_flows, served_kva
 from experiments.dispatch.notices import SENT, STATUSES, Notice, notices_of, state_after
 from experiments.terminal import progress
-from lsoc_env.arrays import Array
-from lsoc_env.errors import listing
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import listing
+from lsoc_env.engine.transition import supposed_draws
 from lsoc_env.grid.model import KINDS
-from lsoc_env.problem import Problem
-from lsoc_env.transition import supposed_draws
+from lsoc_env.model.problem import Problem
 from policies.policy import FixedPolicy, Policy
 from policies.rollout import play
 

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from experiments.evaluation import Result
 from experiments.study import Row
-from lsoc_env.arrays import Array
-from lsoc_env.problem import Problem
+from lsoc_env.base.arrays import Array
+from lsoc_env.model.problem import Problem
 from lsoc_env.render import COLOURS
 
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#777777")

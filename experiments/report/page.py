@@ -13,12 +13,12 @@ from experiments.evaluation import Result, Trace, replay
 from experiments.study import Row
 from experiments.tables import Table, latex
 from lsoc_env import render
-from lsoc_env.arrays import Array
-from lsoc_env.failures import describe_path
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.pricing import PENALTY
 from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import SUPPLY
-from lsoc_env.pricing import PENALTY
-from lsoc_env.problem import Problem
+from lsoc_env.model.failures import describe_path
+from lsoc_env.model.problem import Problem
 
 SCENARIOS_SHOWN = 50  # and each policy's worst
 

@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 from rich.progress import track
 
-from lsoc_env.errors import require
+from lsoc_env.base.errors import require
 
 __all__ = ["export_dataset"]
 

@@ -6,9 +6,9 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import require
-from lsoc_env.observation import COMMON_KEYS
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import require
+from lsoc_env.engine.observation import COMMON_KEYS
 
 require("pettingzoo", "multiagent")
 from pettingzoo import ParallelEnv  # noqa: E402

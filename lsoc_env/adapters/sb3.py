@@ -6,8 +6,8 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import require
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import require
 
 require("stable_baselines3", "rl")
 from stable_baselines3.common.vec_env import VecEnv  # noqa: E402

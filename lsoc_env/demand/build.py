@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.arrays import Array
-from lsoc_env.cache import on_disk
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.cache import on_disk
+from lsoc_env.base.errors import InputError, listing
+from lsoc_env.base.settings import Settings
 from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, clock, forecast
 from lsoc_env.demand.history import HOUR, History, hour_of_day
 from lsoc_env.demand.model import Demand, error_loadings
 from lsoc_env.demand.synthetic import synthetic_history
-from lsoc_env.errors import InputError, listing
 from lsoc_env.grid.model import Grid
-from lsoc_env.settings import Settings
 
 
 class DemandSettings(Settings):

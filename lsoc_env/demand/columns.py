@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError, listing, unknown
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, listing, unknown
 from lsoc_env.tables.cells import Cell, Sheet, text_of
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.numbers import decimal_mark, is_missing, is_number, is_unit_row, to_number

@@ -9,9 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from lsoc_env.arrays import Array, kernel
+from lsoc_env.base.arrays import Array, kernel
+from lsoc_env.base.errors import InputError
 from lsoc_env.demand.history import HOUR, History, hour_of_day, weekday
-from lsoc_env.errors import InputError
 
 WARM_UP_HOURS = 7 * 24  # these set the first factors
 MIN_HISTORY_HOURS = 14 * 24

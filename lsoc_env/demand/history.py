@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lsoc_env.arrays import Array, Record
+from lsoc_env.base.arrays import Array, Record
 
 HOUR = np.timedelta64(60, "m")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsoc_env.arrays import Array, Record
+from lsoc_env.base.arrays import Array, Record
 
 ERROR_BOUND = 4.0  # deviations
 

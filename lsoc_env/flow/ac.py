@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.cache import on_disk
-from lsoc_env.errors import InputError
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.cache import on_disk
+from lsoc_env.base.errors import InputError
 from lsoc_env.flow.network import network_of
 from lsoc_env.grid.model import BASE_KVA, CABLE, Grid
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array, fields
-from lsoc_env.cache import on_disk
+from lsoc_env.base.arrays import Array, fields
+from lsoc_env.base.cache import on_disk
+from lsoc_env.base.memo import Memo
 from lsoc_env.flow.radial import Radial, build_radial, sum_up
 from lsoc_env.flow.sensitivity import DenseSensitivity, SparseSensitivity
 from lsoc_env.grid.graph import components
 from lsoc_env.grid.model import SECONDARY, Grid
-from lsoc_env.memo import Memo
 
 DENSE_BYTES = 160_000_000  # the largest sensitivity matrix that is kept; see docs/performance.md
 OUTAGE_CACHE_BYTES = 64_000_000

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.arrays import Array
-from lsoc_env.cache import on_disk
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.cache import on_disk
+from lsoc_env.base.memo import Memo
 from lsoc_env.flow.ac import nominal_factors, solve_ac
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.grid.model import Grid
-from lsoc_env.memo import Memo
 
 SHARES_KEPT = 4  # transformers to a load in the intact grid
 HEIRS_KEPT = 8  # transformers that inherit from a dead one

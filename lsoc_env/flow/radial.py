@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsoc_env.arrays import Array, Record, kernel
+from lsoc_env.base.arrays import Array, Record, kernel
 from lsoc_env.grid.model import CABLE, TRANSFORMER, Grid
 
 

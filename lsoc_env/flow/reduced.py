@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array, inlined, kernel
+from lsoc_env.base.arrays import Array, inlined, kernel
+from lsoc_env.base.memo import Memo
 from lsoc_env.flow.network import Network
-from lsoc_env.memo import Memo
 
 
 class Reduced(NamedTuple):

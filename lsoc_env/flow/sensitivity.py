@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.arrays import Array
-from lsoc_env.cache import on_disk
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.cache import on_disk
+from lsoc_env.base.memo import Memo
 from lsoc_env.flow.radial import Radial
 from lsoc_env.grid.model import Grid
-from lsoc_env.memo import Memo
 
 ROW_CACHE_BYTES = 128_000_000
 

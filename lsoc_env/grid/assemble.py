@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsoc_env.arrays import Array, fields
-from lsoc_env.errors import InputError, check_limit, listing
+from lsoc_env.base.arrays import Array, fields
+from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.grid.graph import components
 from lsoc_env.grid.model import SUPPLY, Branches, Buses, Grid, Loads, Sources
 from lsoc_env.grid.topology import LOW_VOLTAGE_KV, find_feeders, steps_down

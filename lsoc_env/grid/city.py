@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 from lsoc_env.grid.assemble import assemble
 from lsoc_env.grid.defaults import complete
 from lsoc_env.grid.graph import walk

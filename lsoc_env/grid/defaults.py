@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import listing
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import listing
 from lsoc_env.grid.graph import layout
 from lsoc_env.grid.model import TRANSFORMER, Grid
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError, check_limit, listing
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, check_limit, listing
+from lsoc_env.base.storage import check_version, staged, write_csv
 from lsoc_env.grid.assemble import assemble, check_unique
 from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
 from lsoc_env.grid.topology import feeder_heads, steps_down
-from lsoc_env.storage import check_version, staged, write_csv
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.table import Table
 

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.errors import InputError, listing, require
+from lsoc_env.base.errors import InputError, listing, require
 from lsoc_env.grid.from_pandapower import from_pandapower
 from lsoc_env.grid.model import Grid
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lsoc_env.arrays import Array, fields
-from lsoc_env.errors import InputError, check_limit, listing, require
+from lsoc_env.base.arrays import Array, fields
+from lsoc_env.base.errors import InputError, check_limit, listing, require
+from lsoc_env.base.storage import check_version
 from lsoc_env.grid.assemble import assemble
 from lsoc_env.grid.graph import components, walk
 from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
-from lsoc_env.storage import check_version
 
 FORMAT_VERSION = 1  # of what `to_pandapower` adds to a network
 

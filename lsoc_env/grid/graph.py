@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 
 
 def adjacency(n_nodes: int, start: Array, end: Array) -> sparse.csr_array:

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.cache import on_disk
-from lsoc_env.errors import InputError, check_limit
+from lsoc_env.base.cache import on_disk
+from lsoc_env.base.errors import InputError, check_limit
 from lsoc_env.grid.defaults import complete
 from lsoc_env.grid.model import Grid
 from lsoc_env.tables.formats import FileFormat

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lsoc_env.arrays import Array, Record, digest, fields
-from lsoc_env.errors import unknown
+from lsoc_env.base.arrays import Array, Record, digest, fields
+from lsoc_env.base.errors import unknown
 
 BASE_KVA = 1000.0
 

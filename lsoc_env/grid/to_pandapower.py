@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lsoc_env.errors import require
+from lsoc_env.base.errors import require
 from lsoc_env.grid.folder import is_transformer
 from lsoc_env.grid.from_pandapower import FORMAT_VERSION
 from lsoc_env.grid.model import BASE_KVA, Grid

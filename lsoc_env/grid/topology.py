@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError, check_limit, listing
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.grid.graph import components, walk
 from lsoc_env.grid.model import (
     CABLE,

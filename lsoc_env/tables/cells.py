@@ -14,8 +14,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.errors import LIMITS, InputError, check_limit, unknown
-from lsoc_env.storage import unescape
+from lsoc_env.base.errors import LIMITS, InputError, check_limit, unknown
+from lsoc_env.base.storage import unescape
 from lsoc_env.tables.formats import FileFormat
 
 Cell = str | float  # a float only where a workbook holds a true number

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from lsoc_env.settings import Settings
+from lsoc_env.base.settings import Settings
 
 
 class FileFormat(Settings):

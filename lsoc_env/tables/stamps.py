@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from dateutil.parser import parserinfo
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
 
 # Hours from UTC. CST is the American one.
 ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}

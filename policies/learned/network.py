@@ -9,9 +9,9 @@ import torch
 from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
 from torch import Tensor, nn
 
-from lsoc_env.arrays import Array
-from lsoc_env.observation import Observation
-from lsoc_env.problem import Problem
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.observation import Observation
+from lsoc_env.model.problem import Problem
 
 WIDTH = 32
 N_FEATURES = 17

@@ -12,11 +12,11 @@ import stable_baselines3
 import torch
 from gymnasium import spaces
 
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError, check_limit
-from lsoc_env.observation import Observation
-from lsoc_env.problem import Problem
-from lsoc_env.storage import atomic, check_version
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, check_limit
+from lsoc_env.base.storage import atomic, check_version
+from lsoc_env.engine.observation import Observation
+from lsoc_env.model.problem import Problem
 from lsoc_env.wrappers import level_indices
 from policies.learned.network import LearnedPolicy, LoadNetwork
 from policies.policy import Policy

@@ -11,11 +11,11 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import configure
 
 from lsoc_env.adapters.sb3 import SB3VecEnv
-from lsoc_env.arrays import Array
-from lsoc_env.errors import InputError
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
+from lsoc_env.engine.transition import draw_episode
+from lsoc_env.model.problem import Problem
 from lsoc_env.presets import SEEDS
-from lsoc_env.problem import Problem
-from lsoc_env.transition import draw_episode
 from lsoc_env.vector import LoadCurtailmentVectorEnv
 from policies.learned.network import LearnedPolicy, LoadNetwork, SharedLoadPolicy, as_tensors
 from policies.learned.saved import restore, save

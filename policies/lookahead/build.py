@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.arrays import Array, kernel
-from lsoc_env.problem import Problem
-from lsoc_env.transition import State
+from lsoc_env.base.arrays import Array, kernel
+from lsoc_env.engine.transition import State
+from lsoc_env.model.problem import Problem
 from policies.lookahead.model import Choices, Hinges, Model
 from policies.lookahead.views import View
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 from policies.lookahead.model import Model
 from policies.lookahead.single_load import TIE_BREAK, ranges
 from policies.lookahead.solvers import Program

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.arrays import Array
-from lsoc_env.contracts import Contracts
-from lsoc_env.transition import State
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.transition import State
+from lsoc_env.model.contracts import Contracts
 
 
 class Choices(NamedTuple):

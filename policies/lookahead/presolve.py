@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 from lsoc_env.grid.graph import components
 from policies.lookahead.model import Hinges, Model
 from policies.lookahead.single_load import ranges

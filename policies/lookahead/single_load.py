@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lsoc_env.arrays import Array, inlined, kernel
+from lsoc_env.base.arrays import Array, inlined, kernel
 from policies.lookahead.model import Model
 
 TIE_BREAK = 1e-6  # what a level of 1 costs per hour, so that ties go to less curtailment

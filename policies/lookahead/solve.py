@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 from policies.lookahead.local_search import closest_calls, improve
 from policies.lookahead.mip import formulate, read_plan
 from policies.lookahead.model import Model

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 
 GAP = 1e-4
 # CP-SAT knows only integers, so it counts continuous variables in steps of 1 / CP_SAT_SCALE.

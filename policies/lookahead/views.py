@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.memo import Memo
 from lsoc_env.flow.primary import aggregation_of
-from lsoc_env.memo import Memo
-from lsoc_env.problem import Problem
+from lsoc_env.model.problem import Problem
 
 VIEW_CACHE_BYTES = 64_000_000
 

@@ -14,7 +14,7 @@ from experiments import scenarios
 from experiments.config import find_studies, read_study
 from experiments.statistics import cvar, paired_interval
 from lsoc_env import make_problem
-from lsoc_env.arrays import digest
+from lsoc_env.base.arrays import digest
 from tests.cases import ROOT, all_paths, rows_of, tiny_problem
 
 STUDY = """

@@ -7,7 +7,7 @@ from lsoc_env import InputError, load_grid, make_problem, read_history
 from lsoc_env.demand.forecaster import forecast
 from lsoc_env.demand.history import hour_of_day, weekday
 from lsoc_env.demand.synthetic import synthetic_history
-from lsoc_env.transition import draw_episode, evolve, initial_state
+from lsoc_env.engine.transition import draw_episode, evolve, initial_state
 from tests.cases import series
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from lsoc_env import make_problem
-from lsoc_env.failures import AGES, WEIBULL_SHAPE
+from lsoc_env.engine.transition import draw_episode, failure_paths
 from lsoc_env.grid.defaults import feeder_centres
-from lsoc_env.transition import draw_episode, failure_paths
+from lsoc_env.model.failures import AGES, WEIBULL_SHAPE
 from tests.cases import tiny_problem
 
 

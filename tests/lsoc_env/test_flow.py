@@ -7,14 +7,14 @@ import pytest
 from pandapower.converter.opendss import from_opendss
 
 from lsoc_env import load_grid, make_problem
+from lsoc_env.engine.relief import Relief
+from lsoc_env.engine.settlement import Settlement
 from lsoc_env.flow import network as network_module
 from lsoc_env.flow.ac import nominal_factors, solve_ac
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.flow.primary import aggregation_of
 from lsoc_env.grid.model import CABLE, TRANSFORMER
 from lsoc_env.grid.to_pandapower import to_pandapower
-from lsoc_env.relief import Relief
-from lsoc_env.settlement import Settlement
 from tests.cases import plain_dc_flows, plain_reward, rows_of, state_after_random_steps
 
 

@@ -7,10 +7,10 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 
-from lsoc_env.cache import on_disk
-from lsoc_env.errors import MissingExtraError, require
-from lsoc_env.memo import Arena, Memo
-from lsoc_env.storage import staged, unescape, write_csv
+from lsoc_env.base.cache import on_disk
+from lsoc_env.base.errors import MissingExtraError, require
+from lsoc_env.base.memo import Arena, Memo
+from lsoc_env.base.storage import staged, unescape, write_csv
 from tests.cases import ROOT, rows_of
 
 

@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from lsoc_env import InputError, make_problem, read_history
-from lsoc_env.errors import LIMITS
+from lsoc_env.base.errors import LIMITS
 
 TIMES = [datetime(2024, 6, 3) + timedelta(hours=hour) for hour in range(72)]
 KW = np.array([[1200.5 + hour, 80.25 + 2 * hour] for hour in range(72)])

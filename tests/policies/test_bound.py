@@ -8,7 +8,7 @@ import policies
 from experiments import scenarios
 from experiments.evaluation import replay
 from lsoc_env import make_problem
-from lsoc_env.transition import State, initial_state, supposed_draws, transition
+from lsoc_env.engine.transition import State, initial_state, supposed_draws, transition
 from policies.bound import hindsight, why_no_bound
 from policies.options import SOLVERS
 from policies.rollout import play

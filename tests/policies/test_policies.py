@@ -6,7 +6,7 @@ import pytest
 import policies
 from experiments import scenarios
 from lsoc_env import InputError, make_problem
-from lsoc_env.transition import supposed_draws
+from lsoc_env.engine.transition import supposed_draws
 from policies import calibration
 from policies.calibration import calibrate, marginal_values
 from policies.lookahead.build import build_model, expected_future

@@ -8,11 +8,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.arrays import Array, Record, kernel, writable
-from lsoc_env.errors import InputError
+from lsoc_env.base.arrays import Array, Record, kernel, writable
+from lsoc_env.base.errors import InputError
+from lsoc_env.base.settings import Settings
 from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import Grid
-from lsoc_env.settings import Settings
 
 WEIBULL_SHAPE = 3.3035  # makes the deviation a third of the mean
 AGES = (0.6, 0.8)  # in mean lives: around the age at which the hazard equals its long-run mean

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.errors import InputError
+from lsoc_env.base.errors import InputError
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lsoc_env.arrays import Array, kernel
-from lsoc_env.problem import Problem
+from lsoc_env.base.arrays import Array, kernel
+from lsoc_env.model.problem import Problem
 
 FEATURES = ("demand", "relief", "relief_deep", "relief_ahead")
 RELIEF_BOUND = 8.0

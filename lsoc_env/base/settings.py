@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from lsoc_env.errors import InputError, unknown
+from lsoc_env.base.errors import InputError, unknown
 
 
 class Settings(BaseModel):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.contracts import Contract
-from lsoc_env.errors import InputError
+from lsoc_env.base.errors import InputError
+from lsoc_env.model.contracts import Contract
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.table import Table
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from platformdirs import user_cache_path
 
-from lsoc_env.arrays import Array, digest
-from lsoc_env.storage import atomic
+from lsoc_env.base.arrays import Array, digest
+from lsoc_env.base.storage import atomic
 
 
 @functools.cache
@@ -28,7 +28,7 @@ def on_disk(
     Entries appear atomically, so processes share the cache without locks.
     """
     folder = Path(os.environ.get("LSOC_CACHE") or user_cache_path("lsoc-env"))
-    path = folder / kind / f"{digest(source_digest(Path(__file__).parent), *key)}.npz"
+    path = folder / kind / f"{digest(source_digest(Path(__file__).parents[1]), *key)}.npz"
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             return dict(stored)

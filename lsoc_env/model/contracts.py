@@ -9,9 +9,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from lsoc_env.arrays import Array, Record, kernel, writable
-from lsoc_env.errors import LIMITS, InputError, check_limit
-from lsoc_env.settings import Settings
+from lsoc_env.base.arrays import Array, Record, kernel, writable
+from lsoc_env.base.errors import LIMITS, InputError, check_limit
+from lsoc_env.base.settings import Settings
 
 Dwell = Annotated[int, Field(ge=1, le=LIMITS["hours"])]
 

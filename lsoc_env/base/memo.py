@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
 
 Value = TypeVar("Value")
 

@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from lsoc_env.arrays import Array, inlined, kernel
+from lsoc_env.base.arrays import Array, inlined, kernel
 
 # The columns of an hour's totals.
 REVENUE, PENALTY, OVERLOAD, DEMAND_KVA, UNSERVED_KVA = range(5)

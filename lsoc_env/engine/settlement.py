@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lsoc_env import pricing
-from lsoc_env.arrays import Array, writable
+from lsoc_env.base.arrays import Array, writable
+from lsoc_env.base.memo import Arena
+from lsoc_env.engine import pricing
+from lsoc_env.engine.pricing import DEMAND_KVA, REVENUE, UNSERVED_KVA
 from lsoc_env.flow.reduced import Reducer
 from lsoc_env.flow.sensitivity import DenseSensitivity
-from lsoc_env.memo import Arena
-from lsoc_env.pricing import DEMAND_KVA, REVENUE, UNSERVED_KVA
 
 if TYPE_CHECKING:
-    from lsoc_env.problem import Problem
-    from lsoc_env.transition import State
+    from lsoc_env.engine.transition import State
+    from lsoc_env.model.problem import Problem
 
 TABLE_CACHE_BYTES = 192_000_000
 _FIRST = np.zeros(1, np.int64)

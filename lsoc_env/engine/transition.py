@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsoc_env.arrays import Array
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
 from lsoc_env.demand.model import normal
-from lsoc_env.errors import InputError
-from lsoc_env.failures import FAILS, HOLDS
-from lsoc_env.pricing import PENALTY, REVENUE
-from lsoc_env.problem import Problem
+from lsoc_env.engine.pricing import PENALTY, REVENUE
+from lsoc_env.model.failures import FAILS, HOLDS
+from lsoc_env.model.problem import Problem
 
 _INT64 = np.dtype(np.int64)
 _ONE = np.ones(1, np.int64)  # NumPy adds an array sooner than a Python int

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from lsoc_env.arrays import Array, kernel, writable
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.base.memo import Arena
 from lsoc_env.demand.model import ERROR_BOUND
-from lsoc_env.memo import Arena
-from lsoc_env.problem import Problem
-from lsoc_env.relief import FEATURES, RELIEF_BOUND, Relief
-from lsoc_env.transition import State
+from lsoc_env.engine.relief import FEATURES, RELIEF_BOUND, Relief
+from lsoc_env.engine.transition import State
+from lsoc_env.model.problem import Problem
 
 Observation = Mapping[str, Array]
 

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lsoc_env.arrays import Array, Record, digest
-from lsoc_env.contracts import Contracts
+from lsoc_env.base.arrays import Array, Record, digest
+from lsoc_env.base.memo import Memo
 from lsoc_env.demand.model import Demand
-from lsoc_env.failures import Failures
+from lsoc_env.engine.settlement import Settlement
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.grid.model import Grid
-from lsoc_env.memo import Memo
-from lsoc_env.objective import EdgeCosts, Weights, edge_costs
-from lsoc_env.settlement import Settlement
+from lsoc_env.model.contracts import Contracts
+from lsoc_env.model.failures import Failures
+from lsoc_env.model.objective import EdgeCosts, Weights, edge_costs
 
 if TYPE_CHECKING:
-    from lsoc_env.observation import Observer
+    from lsoc_env.engine.observation import Observer
 
 _settlements: Memo[Settlement] = Memo(2)
 _observers: "Memo[Observer]" = Memo(2)
@@ -80,6 +80,6 @@ class Problem(Record):
 
     @cached_property
     def observer(self) -> "Observer":
-        from lsoc_env.observation import Observer
+        from lsoc_env.engine.observation import Observer
 
         return _observers.get(self.key, lambda: Observer(self))

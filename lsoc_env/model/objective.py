@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.arrays import Array, Record
+from lsoc_env.base.arrays import Array, Record
+from lsoc_env.base.settings import Settings
 from lsoc_env.flow.radial import Radial
 from lsoc_env.grid.model import Grid
-from lsoc_env.settings import Settings
 
 
 class Weights(Settings):

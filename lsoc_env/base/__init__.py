@@ -1,0 +1,1 @@
+"""Arrays, errors, settings, storage and caches: what every other layer uses."""

@@ -1,0 +1,1 @@
+"""All that is compiled or cached to step: transition, settlement and observation."""
