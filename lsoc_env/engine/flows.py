@@ -1,0 +1,192 @@
+"""The hour's flows in a batch of envs, each with its own outages and demand.
+
+Demand is the forecast plus a few factors, and the intact grid's flows for each of these are known
+beforehand. So a step multiplies only for the loads that an action or an outage changes.
+"""
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array, inlined, kernel, writable
+from lsoc_env.base.memo import Memo
+from lsoc_env.engine.outages import Coupling, Outages, PlainOutages, Rows
+from lsoc_env.model.problem import Problem
+
+# The most that is kept of P, and of each other matrix; see docs/performance.md.
+COUPLING_BYTES, MAP_BYTES = 450_000_000, 100_000_000
+
+
+class FlowMaps:
+    """The intact grid's port flows for each thing that can vary. Equal Problems share them.
+
+    Where one of these would be too large, or where demand is not linear in its factors, they are
+    not `complete`, and a step solves for all loads.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.network = network = problem.network
+        demand, loads, row_bytes = problem.demand, problem.grid.loads, 8 * network.radial.n_ports
+        kept = len(network.radial.transformers) * row_bytes <= COUPLING_BYTES
+        self.coupling = Coupling.of(network) if kept else None
+
+        # Which load of a dark zone takes a kW makes no difference, so one stands in for all.
+        alone = np.where(network.load_feeder >= 0, -1 - network.loads, network.load_zone)
+        _, stand_ins, stand_in = np.unique(alone, return_index=True, return_inverse=True)
+        controlled = problem.contracts.load.copy()
+        n_hours = demand.forecast_kva[..., 0].size
+        most_rows = max(n_hours * (1 + demand.n_factors), len(stand_ins), len(controlled))
+        self.complete = demand.is_linear and most_rows * row_bytes <= MAP_BYTES
+        self.by_contract = np.ascontiguousarray(network.intact.block(problem.contracts.load).T)
+        if self.complete:
+            shapes = np.vstack([np.ones(len(loads.kw)), demand.loadings]) * loads.power_factor
+            #: For the forecast and a unit of each factor (days, hours, 1 + factors, ports).
+            demand_kw = np.stack(
+                [self.spread(day[:, None] * shapes) for day in demand.forecast_kva]
+            )
+            self.of_demand = demand_kw, self.spread(loads.generation_kw)
+            self.of_controls = controlled, network.intact.block(controlled)
+            self.of_dropped = stand_in, network.intact.block(stand_ins)
+
+    def spread(self, kw: Array) -> Array:
+        """Port flows (..., ports) for `kw` (..., loads)."""
+        flows = self.network.intact.spread(self.network.loads, kw.reshape(-1, kw.shape[-1]))
+        return flows.reshape(*kw.shape[:-1], flows.shape[1])
+
+
+_maps: Memo[FlowMaps] = Memo(2)
+
+
+class Flows:
+    """Port flows for `batch` envs, under the outages that `outages.update` last gave them."""
+
+    def __init__(self, problem: Problem, batch: int) -> None:
+        self.maps = maps = _maps.get(problem.key, lambda: FlowMaps(problem))
+        self._problem, network, loads = problem, problem.network, problem.grid.loads
+        self.outages = (
+            PlainOutages(network, batch)
+            if maps.coupling is None
+            else Outages(network, maps.coupling, batch)
+        )
+        self._loads = self.outages.served, *writable(loads.power_factor, loads.generation_kw)
+
+    def actual(
+        self, rows: Rows, day: Array, hour: Array, error: Array, kva: Array, less_kw: Array
+    ) -> Array:
+        """(rows, ports) for the demand `kva` that `error` gives, less `less_kw` (rows, loads).
+
+        Each env has one row. A load that is not served has no `less_kw`.
+        """
+        maps = self.maps
+        if not maps.complete:
+            return self._solved(rows, self._problem.net_kw(kva) - less_kw)
+        known = *self._loads, *maps.of_demand, *maps.of_dropped, *maps.of_controls
+        port_kw = _actual(rows.envs, day, hour, error, kva, less_kw, *known)
+        self.outages.reroute(rows, port_kw)
+        return port_kw
+
+    def forecast(self, rows: Rows, day: Array, hour: Array) -> Array:
+        """(rows, ports) for the forecast of each row's day and hour, with nothing curtailed."""
+        maps, kva = self.maps, self._problem.demand.forecast_kva
+        if not maps.complete:
+            return self._solved(rows, self._problem.net_kw(kva[day, hour]))
+        port_kw = _forecast(*rows, day, hour, kva, *self._loads, *maps.of_demand, *maps.of_dropped)
+        self.outages.reroute(rows, port_kw)
+        return port_kw
+
+    def _solved(self, rows: Rows, net_kw: Array) -> Array:
+        served = self.outages.served[rows.envs.repeat(np.diff(rows.first))]
+        port_kw = self.maps.spread(net_kw * served)
+        self.outages.reroute(rows, port_kw)
+        return port_kw
+
+
+@inlined
+def _add(total: Array, weight: float, row: Array) -> None:
+    for at in range(len(total)):
+        total[at] += weight * row[at]
+
+
+@inlined
+def _drop(
+    flows: Array,
+    dropped: Array,
+    kva: Array,
+    power_factor: Array,
+    generation_kw: Array,
+    stand_in: Array,
+    unit_kw: Array,
+) -> None:
+    """Take the loads that have no source out of the intact grid's flows."""
+    lost_kw = np.zeros(len(unit_kw))
+    for load in dropped:
+        lost_kw[stand_in[load]] += kva[load] * power_factor[load] - generation_kw[load]
+    for at, kw in enumerate(lost_kw):
+        if kw:
+            _add(flows, -kw, unit_kw[at])
+
+
+@kernel
+def _actual(
+    envs: Array,
+    day: Array,
+    hour: Array,
+    error: Array,
+    kva: Array,
+    less_kw: Array,
+    served: Array,
+    power_factor: Array,
+    generation_kw: Array,
+    of_demand: Array,
+    of_generation: Array,
+    stand_in: Array,
+    of_stand_ins: Array,
+    controlled: Array,
+    of_controlled: Array,
+) -> Array:
+    if len(envs) < 4:  # then reading the map takes the time, so skip what is not needed
+        port_kw = np.zeros((len(envs), len(of_generation)))
+        for row in range(len(envs)):
+            for at, load in enumerate(controlled):
+                if less_kw[row, load]:
+                    _add(port_kw[row], -less_kw[row, load], of_controlled[at])
+    else:
+        more_kw = np.empty((len(envs), len(controlled)))
+        for row in range(len(envs)):
+            for at, load in enumerate(controlled):
+                more_kw[row, at] = -less_kw[row, load]
+        port_kw = more_kw @ of_controlled
+    for row, env in enumerate(envs):
+        flows, maps = port_kw[row], of_demand[day[row], hour[row]]
+        _add(flows, 1.0, maps[0])
+        _add(flows, -1.0, of_generation)
+        for factor in range(error.shape[1]):
+            _add(flows, error[row, factor], maps[1 + factor])
+        dropped = np.flatnonzero(~served[env])
+        _drop(flows, dropped, kva[row], power_factor, generation_kw, stand_in, of_stand_ins)
+    return port_kw
+
+
+@kernel
+def _forecast(
+    envs: Array,
+    first: Array,
+    day: Array,
+    hour: Array,
+    forecast_kva: Array,
+    served: Array,
+    power_factor: Array,
+    generation_kw: Array,
+    of_demand: Array,
+    of_generation: Array,
+    stand_in: Array,
+    of_stand_ins: Array,
+) -> Array:
+    port_kw = np.empty((len(day), len(of_generation)))
+    for number, env in enumerate(envs):
+        dropped = np.flatnonzero(~served[env])
+        for row in range(first[number], first[number + 1]):
+            flows, demand_kw = port_kw[row], of_demand[day[row], hour[row], 0]
+            for port in range(len(flows)):
+                flows[port] = demand_kw[port] - of_generation[port]
+            kva = forecast_kva[day[row], hour[row]]
+            _drop(flows, dropped, kva, power_factor, generation_kw, stand_in, of_stand_ins)
+    return port_kw

@@ -1,0 +1,328 @@
+"""Each env's own outages, as a small factor that is renewed when a feeder fails or returns.
+
+This is the update of `flow/network.py` for a batch. With x the reactances of the opened
+transformers K, S = (I − P[K, K]) diag(x) is symmetric and positive definite, and the transfers
+solve z S = f[K] diag(x). A factor depends on the feeders out alone, never on how they came about.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.typed import List
+
+from lsoc_env.base.arrays import Array, inlined, kernel, lapack
+from lsoc_env.base.threads import one_blas_thread
+from lsoc_env.flow.network import Network
+
+_POTRF, _POTRS = lapack("dpotrf", 5), lapack("dpotrs", 8)
+_UPPER = ord("U")  # LAPACK reads by columns, so its upper triangle is our lower one
+
+
+class Rows(NamedTuple):
+    """Whose the rows of a matrix are: `first[i]` to `first[i + 1]` belong to `envs[i]`."""
+
+    envs: Array
+    first: Array
+
+    @staticmethod
+    def of(envs: Array, counts: Array | int = 1) -> "Rows":
+        first = np.zeros(len(envs) + 1, np.int64)
+        first[1:] = counts
+        return Rows(envs, first.cumsum())
+
+
+class Coupling(NamedTuple):
+    """The transformers, sorted by feeder so that each feeder's part of P is one block."""
+
+    first: Array  # (feeders + 1,) where each feeder's begin
+    port: Array  # (transformers,)
+    reactance: Array  # (transformers,)
+    matrix: Array  # (transformers, ports) P
+    port_feeder: Array  # (ports,)
+
+    @staticmethod
+    def of(network: Network) -> "Coupling":
+        radial, branches = network.radial, network.grid.branches
+        port = np.argsort(network.transformer_feeder, kind="stable")
+        feeders = np.arange(len(network.grid.feeders.name) + 1)
+        return Coupling(
+            np.searchsorted(network.transformer_feeder[port], feeders),
+            port.astype(np.uint32),  # an unsigned index needs no check for wrapping
+            (branches.x * branches.tap)[radial.transformers[port]],
+            network.intact.block(len(network.loads) + port),
+            radial.feeder[: radial.n_ports].astype(np.uint32),
+        )
+
+
+class Outages:
+    """The factors of `batch` envs, and which loads each of them still serves."""
+
+    def __init__(self, network: Network, coupling: Coupling, batch: int) -> None:
+        self._zones = (
+            network.can_darken.copy(),
+            network.transformer_zone[coupling.port],
+            network.load_zone.copy(),
+            network.load_feeder.copy(),
+        )
+        self._factors = _no_factors(batch)
+        self._out = np.full((batch, len(coupling.first) - 1), 2, np.uint8)  # equals no mask
+        self._opened = np.zeros((batch, len(coupling.port)), bool)
+        self._scratch = np.empty((2, 0, 0))
+        self._known = self._out, self._opened, self._factors, *coupling
+        self.served = np.ones((batch, len(network.loads)), bool)
+
+    def update(self, envs: Array, out: Array) -> None:
+        """Give these envs their feeders `out` (batch, feeders)."""
+        if out.tobytes() != self._out.tobytes():
+            with one_blas_thread:
+                _update(envs, out, self.served, *self._zones, *self._known)
+
+    def reroute(self, rows: Rows, port_kw: Array) -> None:
+        """Turn the intact grid's flows (rows, ports) into those under each env's outages."""
+        if len(port_kw) > self._scratch.shape[1]:  # fresh memory for each call costs page faults
+            self._scratch = np.empty((2, *port_kw.shape))
+        _reroute(port_kw, self._scratch, *rows, *self._known)
+
+    def trace_back(self, rows: Rows, weights: Array) -> None:
+        """The transpose of `reroute`: turn weights (rows, ports) into those on intact flows."""
+        _trace_back(weights, *rows, *self._known)
+
+
+class PlainOutages:
+    """`Outages` for a grid too large for P to be kept: `Network`'s solves, env by env."""
+
+    def __init__(self, network: Network, batch: int) -> None:
+        self._network = network
+        self._out = np.zeros((batch, len(network.grid.feeders.name)), bool)
+        self.served = np.ones((batch, len(network.loads)), bool)
+
+    def update(self, envs: Array, out: Array) -> None:
+        for env in envs:
+            self._out[env], self.served[env] = out[env], self._network.served(out[env])
+
+    def reroute(self, rows: Rows, port_kw: Array) -> None:
+        for env, own in zip(rows.envs, np.split(port_kw, rows.first[1:-1]), strict=True):
+            own[:] = self._network.reroute(self._out[env], own)
+
+    def trace_back(self, rows: Rows, weights: Array) -> None:
+        for env, own in zip(rows.envs, np.split(weights, rows.first[1:-1]), strict=True):
+            own[:] = self._network.trace_back(self._out[env], own)
+
+
+@kernel
+def _no_factors(batch: int) -> Any:
+    factors = List()
+    for _ in range(batch):
+        factors.append(np.empty((0, 0)))
+    return factors
+
+
+@inlined
+def _transformers_out(out: Array, first: Array) -> Array:
+    """The transformers of the feeders that are out, in rising order."""
+    found, count = np.empty(first[-1], np.uint32), 0
+    for feeder in range(len(out)):
+        for at in range(first[feeder], first[feeder + 1] if out[feeder] else 0):
+            found[count] = at
+            count += 1
+    return found[:count]
+
+
+@inlined
+def _number(value: int) -> Array:
+    """Fortran takes a number by its address."""
+    return np.full(1, value, np.int32)
+
+
+@inlined
+def _solve(lower: Array, right: Array) -> None:
+    """Overwrite each row of `right` with z, where z L Lᵀ = right."""
+    if len(right) == 1:  # at these sizes LAPACK takes twice as long for one row
+        z = right[0]
+        for i in range(len(z)):
+            row, rest = lower[i], z[i]
+            for j in range(i):
+                rest -= row[j] * z[j]
+            z[i] = rest / row[i]
+        for i in range(len(z) - 1, -1, -1):
+            row = lower[i]
+            z[i] = found = z[i] / row[i]
+            for j in range(i):
+                z[j] -= row[j] * found
+    elif right.size:
+        n, rows, status = _number(len(lower)), _number(len(right)), _number(0)
+        upper = np.full(1, _UPPER, np.uint8)
+        _POTRS(
+            upper.ctypes,
+            n.ctypes,
+            rows.ctypes,
+            lower.ctypes,
+            n.ctypes,
+            right.ctypes,
+            n.ctypes,
+            status.ctypes,
+        )
+
+
+@inlined
+def _factorise(s: Array) -> None:
+    """Overwrite the lower triangle of S with L, where S = L Lᵀ."""
+    n, status, upper = _number(len(s)), _number(0), np.full(1, _UPPER, np.uint8)
+    if len(s):
+        _POTRF(upper.ctypes, n.ctypes, s.ctypes, n.ctypes, status.ctypes)
+    if status[0]:
+        raise ArithmeticError("the grid is singular with these feeders out")
+
+
+@kernel
+def _update(
+    envs: Array,
+    out: Array,
+    served: Array,
+    can_darken: Array,
+    zone: Array,
+    load_zone: Array,
+    load_feeder: Array,
+    known: Array,
+    opened: Array,
+    factors: Any,
+    first: Array,
+    port: Array,
+    reactance: Array,
+    matrix: Array,
+    port_feeder: Array,
+) -> None:
+    for env in envs:
+        changed = False
+        for feeder in range(out.shape[1]):
+            changed |= known[env, feeder] != out[env, feeder]
+        if not changed:
+            continue
+        dark = can_darken.copy()
+        for at in range(len(port)):
+            dark[zone[at]] &= out[env, port_feeder[port[at]]]
+        for load, feeder in enumerate(load_feeder):
+            served[env, load] = not (dark[load_zone[load]] or (feeder >= 0 and out[env, feeder]))
+        # One transformer to each dark zone stays in, idle, or S would be singular.
+        gone = _transformers_out(out[env], first)
+        for at in gone:
+            opened[env, at], dark[zone[at]] = not dark[zone[at]], False
+        s = np.zeros((len(gone), len(gone)))
+        ports, x = np.empty(len(gone), np.uint32), np.empty(len(gone))
+        for i, at in enumerate(gone):
+            ports[i], x[i] = port[at], reactance[at] * opened[env, at]
+        for i, at in enumerate(gone):
+            row = matrix[at]
+            for j in range(i + 1 if x[i] else 0):
+                s[i, j] = -row[ports[j]] * x[j]
+            s[i, i] += reactance[at]
+        _factorise(s)
+        factors[env] = s
+        for feeder in range(out.shape[1]):
+            known[env, feeder] = out[env, feeder]
+
+
+@kernel
+def _reroute(
+    port_kw: Array,
+    scratch: Array,
+    envs: Array,
+    first_row: Array,
+    out: Array,
+    opened: Array,
+    factors: Any,
+    first: Array,
+    port: Array,
+    reactance: Array,
+    matrix: Array,
+    port_feeder: Array,
+) -> None:
+    transfers = scratch[0]  # (rows, transformers), set for the feeders that are out
+    for number, env in enumerate(envs):
+        gone, lower = _transformers_out(out[env], first), factors[env]
+        begin, end = first_row[number], first_row[number + 1]
+        z = np.empty((end - begin, len(gone)))
+        for row in range(begin, end):
+            for i, at in enumerate(gone):
+                z[row - begin, i] = port_kw[row, port[at]] * reactance[at] * opened[env, at]
+        _solve(lower, z)
+        for row in range(begin, end):
+            for i, at in enumerate(gone):
+                transfers[row, at] = z[row - begin, i]
+
+    # One product for each feeder serves all the rows in which it is out.
+    rows = np.empty(len(port_kw), np.int64)
+    for feeder in range(out.shape[1]):
+        count, begin, end = 0, first[feeder], first[feeder + 1]
+        for number, env in enumerate(envs):
+            for row in range(first_row[number], first_row[number + 1] if out[env, feeder] else 0):
+                rows[count] = row
+                count += 1
+        if not count or begin == end:
+            continue
+        own, moved = np.empty((count, end - begin)), scratch[1, :count]
+        for i in range(count):
+            for j in range(end - begin):
+                own[i, j] = transfers[rows[i], begin + j]
+        if count == 1:  # BLAS would copy the block first
+            np.dot(own[0], matrix[begin:end], moved[0])
+        else:
+            np.dot(own, matrix[begin:end], moved)
+        for i in range(count):
+            flows, more = port_kw[rows[i]], moved[i]
+            for at in range(len(flows)):
+                flows[at] += more[at]
+
+    for number, env in enumerate(envs):
+        live = np.empty(len(port_feeder))
+        for at, feeder in enumerate(port_feeder):
+            live[at] = not out[env, feeder]
+        for flows in port_kw[first_row[number] : first_row[number + 1]]:
+            for at in range(len(flows)):
+                flows[at] *= live[at]
+
+
+@kernel
+def _trace_back(
+    port_weights: Array,
+    envs: Array,
+    first_row: Array,
+    out: Array,
+    opened: Array,
+    factors: Any,
+    first: Array,
+    port: Array,
+    reactance: Array,
+    matrix: Array,
+    port_feeder: Array,
+) -> None:
+    for number, env in enumerate(envs):
+        weights = port_weights[first_row[number] : first_row[number + 1]]
+        gone, lower = _transformers_out(out[env], first), factors[env]
+        # Only overloads have a weight, so few ports do.
+        weighted = np.zeros(len(port_feeder), np.bool_)
+        for row in range(len(weights)):
+            for at in range(len(port_feeder)):
+                weighted[at] |= weights[row, at] != 0
+        for at, feeder in enumerate(port_feeder):
+            if weighted[at] and out[env, feeder]:
+                weighted[at] = False
+                for row in range(len(weights)):
+                    weights[row, at] = 0
+        used = np.flatnonzero(weighted).astype(np.uint32)
+        if not len(used) or not len(gone):
+            continue
+        coupled = np.empty((len(gone), len(used)))
+        for i, at in enumerate(gone):
+            line, is_open = matrix[at], opened[env, at]
+            for j, other in enumerate(used):
+                coupled[i, j] = line[other] * is_open
+        own = np.empty((len(weights), len(used)))
+        for row in range(len(weights)):
+            for j, other in enumerate(used):
+                own[row, j] = weights[row, other]
+        gains = own @ coupled.T
+        _solve(lower, gains)
+        for row in range(len(weights)):
+            for i, at in enumerate(gone):
+                weights[row, port[at]] = gains[row, i] * reactance[at]
