@@ -13,9 +13,11 @@ from experiments.parallel import run_all
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.cache import on_disk, source_digest
 from lsoc_env.base.errors import InputError
-from lsoc_env.engine.pricing import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
-from lsoc_env.engine.transition import initial_state, transition
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.settlement import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
+from lsoc_env.engine.transition import transition
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import initial_state
 from policies.bound import hindsight
 from policies.calibration import ITERATIONS, Calibration, calibrate, solver_key
 from policies.options import Calibrated
@@ -142,11 +144,11 @@ def _collect(
 
 def replay(problem: Problem, draws: Array, actions: Array) -> Trace:
     """Play given actions (episodes, hours, curtailable), all episodes at once."""
-    state, hours = initial_state(problem, draws[:, 0]), []
+    engine, state, hours = Engine(problem, len(draws)), initial_state(problem, draws[:, 0]), []
     for hour in range(problem.hours):
         requests = np.ascontiguousarray(actions[:, hour], np.int64)
-        following, outcome = transition(problem, state, requests, draws[:, hour + 1].copy())
-        over = problem.overloaded(problem.settlement.flows(state, outcome.cut))
+        following, outcome = transition(engine, state, requests, draws[:, hour + 1])
+        over = problem.overloaded(engine.settle(state, outcome.cut).flow_kw)
         hours.append((state.out, outcome.levels, over, outcome.totals, outcome.rejected))
         state = following
     return Trace(*(np.stack(part, axis=1) for part in zip(*hours, strict=True)))

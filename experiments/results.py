@@ -10,8 +10,8 @@ from experiments.config import Study
 from experiments.evaluation import STATISTICS, Result
 from experiments.study import Row, Run
 from lsoc_env.base.storage import write_csv, write_json
-from lsoc_env.engine.transition import failure_paths
 from lsoc_env.model.failures import describe_path
+from lsoc_env.model.state import failure_paths
 
 FORMAT_VERSION = 1
 _PACKAGES = ("lsoc-env", "gymnasium", "numba", "numpy", "ortools", "power-grid-model", "scipy")

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array, digest
-from lsoc_env.engine.transition import draw_episode, failure_paths, supposed_draws
+from lsoc_env.model.draws import draw_episodes, supposed_draws
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import failure_paths
 
 SAMPLED_PATHS = 20_000
 # Second words of the random seeds. Policies draw from streams of their own.
@@ -15,7 +16,7 @@ SCENARIO_STREAM, EPISODE_STREAM = 10, 11
 
 
 class Scenarios(NamedTuple):
-    draws: Array  # (scenarios, hours + 1, width)
+    draws: Array  # (scenarios, hours + 1)
     probability: Array  # (scenarios,) need not sum to 1
 
 
@@ -26,11 +27,11 @@ def most_probable(problem: Problem, count: int, seed: int) -> Scenarios:
     """
     rng = np.random.default_rng([seed, SCENARIO_STREAM])
     if not problem.only_failures_vary:
-        draws = np.array([draw_episode(problem, rng) for _ in range(count)])
+        draws = draw_episodes(problem, [rng] * count)
         return Scenarios(draws, np.full(count, 1 / count))
     found: dict[bytes, Array] = {}
     for _ in range(max(SAMPLED_PATHS, 20 * count) // 500):
-        draws = np.array([draw_episode(problem, rng) for _ in range(500)])
+        draws = draw_episodes(problem, [rng] * 500)
         for path in failure_paths(problem, draws):
             if (key := np.packbits(path).tobytes()) not in found:
                 found[key] = path.copy()
@@ -49,7 +50,7 @@ def sampled(problem: Problem, count: int, seed: int) -> Array:
 
 def of_seeds(problem: Problem, seeds: Iterable[int | list[int]]) -> Array:
     """The draws that the env makes on `reset(seed=...)`."""
-    return np.array([draw_episode(problem, np.random.default_rng(seed)) for seed in seeds])
+    return draw_episodes(problem, [np.random.default_rng(seed) for seed in seeds])
 
 
 def distinct(problem: Problem, draws: Array) -> tuple[Array, Array]:

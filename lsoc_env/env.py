@@ -10,17 +10,12 @@ from gymnasium import spaces
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, unknown
-from lsoc_env.engine.pricing import OVERLOAD, PENALTY, REVENUE
-from lsoc_env.engine.transition import (
-    Outcome,
-    State,
-    as_action,
-    draw_episode,
-    initial_state,
-    supposed_draws,
-    transition,
-)
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.engine.transition import Outcome, as_action, transition
+from lsoc_env.model.draws import draw_episode, supposed_draws
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State, initial_state
 from lsoc_env.render import draw
 from lsoc_env.task import make_problem
 
@@ -85,7 +80,8 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         self.problem = problem or make_problem(task, **settings)
         self.render_mode = render_mode
         self.action_space = spaces.MultiDiscrete(self.problem.contracts.n_levels)
-        self.observation_space = self.problem.observer.space()
+        self._engine = Engine(self.problem, tabulated=True)
+        self.observation_space = self._engine.observer.space()
         self._shape = (len(self.problem.contracts),)
         self._state: State | None = None
         self._draws = np.empty(0)
@@ -102,7 +98,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         super().reset(seed=seed)
         self._draws = draw_episode(self.problem, self.np_random)[:, None]
         self._state = initial_state(self.problem, self._draws[0])
-        return self.problem.observer.single(self._state), {}
+        return self._engine.observe_one(self._state), {}
 
     def step(self, action: Array) -> tuple[dict[str, Array], float, bool, bool, dict[str, Any]]:
         self._state, result = self._play(self.state, action, self._draws)
@@ -113,10 +109,10 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         if hour > problem.hours:
             raise gymnasium.error.ResetNeeded("the episode is over; call reset()")
         requests = as_action(action, self._shape)[None]
-        state, outcome = transition(problem, state, requests, draws[hour])
+        state, outcome = transition(self._engine, state, requests, draws[hour])
         info = _info(outcome)
         reward = info["revenue"] - info["penalty"]
-        return state, (problem.observer.single(state), reward, hour == problem.hours, False, info)
+        return state, (self._engine.observe_one(state), reward, hour == problem.hours, False, info)
 
     def action_masks(self) -> Array:
         """For every level of every load in turn, whether a request for it would be accepted."""
@@ -132,7 +128,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
             raise InputError("the snapshot is of another problem")
         self._state, self._draws = snapshot.state, snapshot.draws
         self.np_random = copy.deepcopy(snapshot.rng)
-        return self.problem.observer.single(self._state)
+        return self._engine.observe_one(self._state)
 
     def what_if(
         self, actions: Sequence[Array], failures: Mapping[str, int] | None = None

@@ -6,10 +6,11 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import listing
-from lsoc_env.engine.transition import State
+from lsoc_env.engine.core import Engine
 from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import CABLE, SECONDARY
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,7 @@ def _now(problem: Problem, state: State) -> tuple[Array, Array]:
     """The levels notified for this hour, and which components they leave overloaded."""
     levels = problem.contracts.fractions(state.notified[:, 0])
     state = state._replace(hour=state.hour.clip(max=problem.hours - 1))
-    flow_kw = problem.settlement.flows(state, levels * problem.contracts.compliance)
+    flow_kw = Engine(problem).settle(state, levels * problem.contracts.compliance).flow_kw
     return levels[0], problem.overloaded(flow_kw[0])
 
 

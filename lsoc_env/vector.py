@@ -11,16 +11,12 @@ from gymnasium.vector.utils import batch_space
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
-from lsoc_env.engine.pricing import OVERLOAD, PENALTY, REVENUE
-from lsoc_env.engine.transition import (
-    Outcome,
-    State,
-    as_action,
-    draw_episode,
-    initial_state,
-    transition,
-)
+from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE
+from lsoc_env.engine.threaded import Engines
+from lsoc_env.engine.transition import Outcome, as_action
 from lsoc_env.env import LoadCurtailmentEnv
+from lsoc_env.model.draws import draw_episodes
+from lsoc_env.model.state import State, initial_state
 from lsoc_env.render import draw
 
 
@@ -28,19 +24,21 @@ class LoadCurtailmentVectorEnv(VectorEnv):
     """`num_envs` envs that behave as `LoadCurtailmentEnv`s seeded `seed`, `seed + 1`, ...
 
     `autoreset_mode` is next-step or same-step. All episodes have one length, so the envs move in
-    lockstep and end together. Other keywords are those of the single env.
+    lockstep and end together. `threads` share the batch. Other keywords are those of the single
+    env.
     """
 
     def __init__(
         self,
         num_envs: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        threads: int = 1,
         **arguments: Any,
     ) -> None:
         mode = AutoresetMode(autoreset_mode)
-        if mode == AutoresetMode.DISABLED or num_envs < 1:
+        if mode == AutoresetMode.DISABLED or min(num_envs, threads) < 1:
             raise InputError(
-                "a vector env needs num_envs ≥ 1, and next-step or same-step autoreset"
+                "a vector env needs num_envs and threads ≥ 1, and next-step or same-step autoreset"
             )
         single = LoadCurtailmentEnv(**arguments)
         self.problem, self.num_envs, self.render_mode = single.problem, num_envs, single.render_mode
@@ -49,6 +47,7 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         self.single_observation_space = single.observation_space
         self.action_space = batch_space(single.action_space, num_envs)
         self.observation_space = batch_space(single.observation_space, num_envs)
+        self._engines = Engines(self.problem, num_envs, threads)
         self._rngs: list[np.random.Generator | None] = [None] * num_envs
         self._state: State | None = None
         self._draws = np.empty(0)
@@ -78,9 +77,9 @@ class LoadCurtailmentVectorEnv(VectorEnv):
             for own, rng in zip(seeds, self._rngs, strict=True)
         ]
         self._rngs = list(rngs)
-        self._draws = np.stack([draw_episode(self.problem, rng) for rng in rngs], axis=1)
+        self._draws = draw_episodes(self.problem, rngs).T
         self._state = initial_state(self.problem, self._draws[0])
-        return self.problem.observer.batch(self._state), {}
+        return self._engines.observe(self._state), {}
 
     def step(self, actions: Array) -> tuple[dict[str, Array], Array, Array, Array, dict[str, Any]]:
         problem, state, never = self.problem, self.state, np.zeros(self.num_envs, bool)
@@ -88,8 +87,8 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         if hour > problem.hours:
             return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
         requests = as_action(actions, state.locked.shape)
-        self._state, outcome = transition(problem, state, requests, self._draws[hour])
-        observation, info = problem.observer.batch(self._state), _infos(outcome)
+        self._state, outcome, observation = self._engines.step(state, requests, self._draws[hour])
+        info = _infos(outcome)
         terminated = np.full(self.num_envs, hour == problem.hours)
         if hour == problem.hours and self.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
             final = np.empty(self.num_envs, object)

@@ -3,8 +3,10 @@
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.transition import initial_state, transition
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.transition import transition
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import initial_state
 from policies.lookahead.build import Future, build_model
 from policies.lookahead.model import Choices
 from policies.lookahead.solve import Effort, solve
@@ -29,18 +31,15 @@ def hindsight(problem: Problem, draws: Array, solver: str = "scip") -> tuple[flo
     """
     if reason := why_no_bound(problem):
         raise ValueError(reason)
-    contracts = problem.contracts
+    contracts, engine = problem.contracts, Engine(problem)
     states = [initial_state(problem, draws[:1])]
     idle = np.zeros((1, len(contracts)), np.int64)
     for hour in range(1, problem.hours):
-        states.append(transition(problem, states[-1], idle, draws[hour, None])[0])
-    uniform = (
-        np.full((problem.hours, 1), 0.5) if contracts.all_comply else draws[1:, -len(contracts) :]
-    )
+        states.append(transition(engine, states[-1], idle, draws[hour, None])[0])
     future = Future(
         np.concatenate([state.out for state in states]),
         np.concatenate([problem.demand.actual_kva(s.day, s.hour, s.error) for s in states]),
-        contracts.delivered(uniform),
+        contracts.delivered(draws[1:]),
     )
     choices = Choices.of(contracts, states[0], problem.hours)
     model = build_model(problem, full_view, choices, [future], np.zeros(1, int))

@@ -8,8 +8,9 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.cache import on_disk, source_digest
-from lsoc_env.engine.transition import State, draw_episode
+from lsoc_env.model.draws import draw_episode
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices
 from policies.lookahead.views import primary_view

@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.observation import Observation
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation, observed_state
 
 
 class Policy(Protocol):
@@ -29,7 +29,7 @@ class FixedPolicy:
         pass
 
     def act(self, observation: Observation) -> Array:
-        state = self._problem.observer.state(observation)
+        state = observed_state(self._problem, observation)
         return np.where(state.locked[0] == 0, self._level, state.notified[0, -1])
 
 

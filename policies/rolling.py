@@ -6,10 +6,9 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.memo import Memo
-from lsoc_env.engine.observation import Observation
-from lsoc_env.engine.transition import State
 from lsoc_env.model.contracts import Contracts
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation, State, observed_state
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Solution, solve
@@ -37,7 +36,7 @@ class LookaheadPolicy:
         raise NotImplementedError
 
     def act(self, observation: Observation) -> Array:
-        state = self.problem.observer.state(observation)
+        state = observed_state(self.problem, observation)
 
         def decide() -> tuple[Array, str]:
             plan, status, _ = self.look_ahead(state)

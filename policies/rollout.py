@@ -8,16 +8,11 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
-from lsoc_env.engine.observation import Observation
-from lsoc_env.engine.transition import (
-    Outcome,
-    State,
-    as_action,
-    initial_state,
-    supposed_draws,
-    transition,
-)
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.transition import Outcome, as_action, transition
+from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation, State, initial_state
 from policies.policy import Policy
 
 
@@ -37,9 +32,9 @@ def play(
     problem: Problem, policy: Policy, draws: Array, state: State | None = None
 ) -> Iterator[Step]:
     """Run the episode with these draws, from its start or from `state` at hour 0."""
-    state = state or initial_state(problem, draws[:1])
+    engine, state = Engine(problem), state or initial_state(problem, draws[:1])
     for hour in range(problem.hours):
-        observation = problem.observer.single(state)
+        observation = engine.observe_one(state)
         try:
             if hour == 0:
                 policy.reset()
@@ -47,7 +42,7 @@ def play(
             answer = policy.act(observation)
             seconds = time.perf_counter() - began
             action = as_action(answer, state.locked.shape[1:]).copy()
-            following, outcome = transition(problem, state, action[None], draws[hour + 1, None])
+            following, outcome = transition(engine, state, action[None], draws[hour + 1, None])
         except (Exception, SystemExit) as error:
             raise PolicyError(f"at step {hour}: {type(error).__name__}: {error}") from error
         yield Step(state, action, outcome, seconds, str(getattr(policy, "status", "")))

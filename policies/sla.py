@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 
 from lsoc_env.base.arrays import Array, digest
-from lsoc_env.engine.observation import Observation
-from lsoc_env.engine.transition import State, draw_episode, supposed_draws, transition
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.transition import transition
+from lsoc_env.model.draws import as_draws, draw_width, supposed_draws
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation, State, observed_state
 from policies.lookahead.build import Future, Viewer, build_model, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Effort, Solution, solve
@@ -52,7 +54,7 @@ class StochasticLookahead(LookaheadPolicy):
         They are common to all futures. With no sampling there is one future, and it is rolled
         through as the paper's policies do.
         """
-        problem, state = self.problem, self.problem.observer.state(observation)
+        problem, state = self.problem, observed_state(self.problem, observation)
         if not self.options.samples:
             return np.array([s.action for s in play(problem, self, supposed_draws(problem), state)])
         model = self.model(state, problem.hours, self.options.plan_samples, False)
@@ -76,21 +78,23 @@ class StochasticLookahead(LookaheadPolicy):
         if not samples:
             return []
         problem, contracts, now = self.problem, self.problem.contracts, state.hour.item()
-        rng = np.random.default_rng([self.options.seed, SAMPLING_STREAM, now])
-        width = draw_episode(problem, rng).shape[1]
+        width, stream = (
+            draw_width(problem),
+            np.random.PCG64([self.options.seed, SAMPLING_STREAM, now]),
+        )
+        # A seed's futures begin an episode into its stream; released decisions depend on that.
+        rng = np.random.Generator(stream.advance((problem.hours + 1) * width))
         # A Latin hypercube: each draw covers its range evenly over the samples.
         strata = rng.permuted(np.tile(np.arange(samples)[:, None], (hours, 1, width)), axis=1)
-        draws = (strata + rng.random(strata.shape)) / samples
-        batch, states = state.take([0] * samples), []
+        draws = as_draws(problem, (strata + rng.random(strata.shape)) / samples)
+        engine, batch, states = Engine(problem, samples), state.take([0] * samples), []
         hold = batch.notified[:, -1].astype(np.int64)
         for hour in range(hours):
             states.append(batch)
-            batch = transition(problem, batch, hold, draws[hour])[0]
+            batch = transition(engine, batch, hold, draws[hour])[0]
         out = np.stack([batch.out for batch in states], axis=1)
         error = np.stack([batch.error for batch in states], axis=1)
-        delivered = np.ones((samples, hours, len(contracts)))
-        if not contracts.all_comply:
-            delivered = contracts.delivered(draws[..., -len(contracts) :].swapaxes(0, 1))
+        delivered = contracts.delivered(draws.T)
         keys = [digest(*parts) for parts in zip(out, error, delivered, strict=True)]
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
         hour = now + np.arange(hours)

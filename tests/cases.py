@@ -12,8 +12,11 @@ from scipy.sparse.linalg import spsolve
 
 from lsoc_env import make_problem
 from lsoc_env.demand.history import History
-from lsoc_env.engine.transition import initial_state, supposed_draws, transition
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.transition import transition
 from lsoc_env.grid.city import City, build_city
+from lsoc_env.model.draws import supposed_draws
+from lsoc_env.model.state import initial_state
 
 ROOT = Path(__file__).parents[1]
 TINY = City(
@@ -69,10 +72,10 @@ def tiny_problem(seed, hours=6, loads=3, compliance=(1.0,), **settings):
 
 def state_after_random_steps(problem, steps, rng):
     draws = supposed_draws(problem)
-    state = initial_state(problem, draws[:1])
+    engine, state = Engine(problem), initial_state(problem, draws[:1])
     for hour in range(steps):
         action = rng.integers(problem.contracts.n_levels)[None]
-        state = transition(problem, state, action, draws[hour + 1, None])[0]
+        state = transition(engine, state, action, draws[hour + 1, None])[0]
     return state
 
 

@@ -4,13 +4,14 @@ DIR gets model.zip (the best on the validation seeds), checkpoint.zip and Tensor
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from experiments.commands import flags
 from experiments.terminal import progress, say
 from lsoc_env.base.errors import InputError
 from policies.options import Training
-from policies.registry import check
+from policies.registry import check, make
 
 EXAMPLE = "lsoc train --env lsoc/Small-v0 --steps 100000 --out runs/small"
 
@@ -56,7 +57,9 @@ def run(args: argparse.Namespace) -> None:
     flags.prepare_folder(args.out)
     done = 0
     with progress("training", settings.steps) as advance:
-        for reached in train(problem, settings, args.out, args.resume):
+        for reached in train(
+            problem, settings, args.out, args.resume, partial(make, args.clone, problem)
+        ):
             advance(min(reached.steps, settings.steps) - done)
             done, score, best = reached
             say(f"{done:>10,} steps: validation F {score:,.0f}, best {best:,.0f}")

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.transition import initial_state, supposed_draws
+from lsoc_env.engine.core import Engine
 from lsoc_env.flow.ac import solve_ac
+from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import initial_state
 
 
 def served_kva(problem: Problem, levels: Array) -> Array:
@@ -20,8 +22,11 @@ def served_kva(problem: Problem, levels: Array) -> Array:
 def dc_flows(problem: Problem, levels: Array) -> Array:
     """Edge flows (hours, edges), with no failure beyond the scheduled ones."""
     hours = initial_state(problem, supposed_draws(problem)[:1]).take([0] * problem.hours)
-    hours = hours._replace(hour=np.arange(problem.hours), out=problem.failures.scheduled[:-1])
-    return problem.settlement.flows(hours, levels * problem.contracts.compliance)
+    hours = hours._replace(
+        hour=np.arange(problem.hours), out=problem.failures.scheduled[:-1].copy()
+    )
+    cut = levels * problem.contracts.compliance
+    return Engine(problem, problem.hours).settle(hours, cut).flow_kw
 
 
 class AcCheck(NamedTuple):

@@ -9,8 +9,9 @@ import numpy as np
 from experiments.dispatch.clock import Clock
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.storage import check_version, write_csv
-from lsoc_env.engine.transition import State, initial_state, supposed_draws
+from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State, initial_state
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.stamps import parse_stamps
 from lsoc_env.tables.table import Table

@@ -11,8 +11,8 @@ from experiments.dispatch.notices import SENT, STATUSES, Notice, notices_of, sta
 from experiments.terminal import progress
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import listing
-from lsoc_env.engine.transition import supposed_draws
 from lsoc_env.grid.model import KINDS
+from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
 from policies.policy import FixedPolicy, Policy
 from policies.rollout import play

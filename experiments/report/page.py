@@ -14,7 +14,7 @@ from experiments.study import Row
 from experiments.tables import Table, latex
 from lsoc_env import render
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.pricing import PENALTY
+from lsoc_env.engine.settlement import PENALTY
 from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import SUPPLY
 from lsoc_env.model.failures import describe_path

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 
-def kernel(function: Function, **more: Any) -> Function:
+def kernel(function: Callable[..., Result], **more: Any) -> Callable[..., Result]:
     """Compile with Numba, cached on disk and free of the GIL.
 
     A kernel calls only `inlined` functions of its own file: Numba's cache misses changes in others.
@@ -21,17 +21,33 @@ def kernel(function: Function, **more: Any) -> Function:
 
     fast = {"contract", "reassoc", "nnan", "nsz"}  # input is checked for NaN when it is read
     options = {"cache": True, "nogil": True, "error_model": "numpy"}
-    return cast(Function, numba.njit(fastmath=fast, **options, **more)(function))
+    return cast(Callable[..., Result], numba.njit(fastmath=fast, **options, **more)(function))
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Callable[..., Result]) -> Callable[..., Result]:
     """A part of kernels. Compiled apart, it would round differently when loaded from the cache."""
     return kernel(function, inline="always")
+
+
+def lapack(name: str, n_arguments: int) -> Any:
+    """One of SciPy's LAPACK routines, for a kernel to call with the address of each argument."""
+    from llvmlite.binding import add_symbol
+    from numba import types
+    from numba.extending import get_cython_function_address
+
+    add_symbol(f"lsoc_{name}", get_cython_function_address("scipy.linalg.cython_lapack", name))
+    return types.ExternalFunction(f"lsoc_{name}", types.void(*[types.voidptr] * n_arguments))
 
 
 def writable(*arrays: Array) -> Any:
     """Copies to hand to a kernel at every step: Numba is slower to accept read-only arrays."""
     return tuple(array.copy() for array in arrays)
+
+
+def frozen(array: Array) -> Array:
+    """The same array, from now on read-only."""
+    array.flags.writeable = False
+    return array
 
 
 class Record:
@@ -43,9 +59,7 @@ class Record:
     def __post_init__(self) -> None:
         for name, value in fields(self).items():
             if isinstance(value, np.ndarray):
-                frozen = np.array(value, order="C")
-                frozen.flags.writeable = False
-                object.__setattr__(self, name, frozen)
+                object.__setattr__(self, name, frozen(np.array(value, order="C")))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(fields(self).values())

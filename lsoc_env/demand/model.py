@@ -1,10 +1,13 @@
 """The demand that a Problem holds: a forecast for each day, and how it errs."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
-from lsoc_env.base.arrays import Array, Record
+from lsoc_env.base.arrays import Array, Record, kernel, writable
 
 ERROR_BOUND = 4.0  # deviations
 
@@ -26,18 +29,35 @@ class Demand(Record):
     def n_factors(self) -> int:
         return len(self.loadings)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether no error is large enough to take a demand to zero."""
+        return bool(ERROR_BOUND * np.abs(self.loadings).sum(0).max() < 1)
+
     def actual_kva(self, day: Array | int, hour: Array | int, error: Array) -> Array:
         """(..., loads) for the errors (..., factors)."""
         return np.asarray(self.forecast_kva[day, hour] * (1 + error @ self.loadings).clip(min=0))
 
+    def each_kva(self, day: Array, hour: Array, error: Array) -> Array:
+        """`actual_kva` for a batch, compiled."""
+        kva = np.empty((len(day), self.loadings.shape[1]))
+        _each_kva(day, hour, error, *self._for_kernels, kva)
+        return kva
+
+    @cached_property
+    def _for_kernels(self) -> tuple[Array, Array]:
+        return writable(self.forecast_kva, self.loadings)
+
+    def first_error(self, uniform: Array) -> Array:
+        return (normal(uniform) if self.n_factors else uniform).astype(np.float32)
+
     def next_error(self, error: Array, uniform: Array) -> Array:
-        fresh = np.sqrt(1 - self.persistence**2) * normal(uniform)
-        return (self.persistence * error + fresh).clip(-ERROR_BOUND, ERROR_BOUND).astype(np.float32)
+        following = np.empty_like(error)
+        _next_error(error, ndtri(uniform), self.persistence, following)
+        return following
 
 
 def normal(uniform: Array) -> Array:
-    from scipy.special import ndtri
-
     return np.asarray(ndtri(uniform).clip(-ERROR_BOUND, ERROR_BOUND))
 
 
@@ -50,3 +70,28 @@ def error_loadings(xy: Array, deviation: float) -> Array:
     local = np.exp(-((place - districts) ** 2).sum(-1) / (2 * 0.2**2))
     local /= np.linalg.norm(local, axis=0)
     return np.asarray(deviation / np.sqrt(2) * np.vstack([np.ones(len(xy)), local]))
+
+
+@kernel
+def _each_kva(
+    day: Array, hour: Array, error: Array, forecast_kva: Array, loadings: Array, kva: Array
+) -> None:
+    for env in range(len(day)):
+        own, forecast = kva[env], forecast_kva[day[env], hour[env]]
+        own[:] = 1
+        for factor in range(len(loadings)):
+            size, unit = error[env, factor], loadings[factor]
+            for load in range(len(own)):
+                own[load] += size * unit[load]
+        for load in range(len(own)):
+            own[load] = forecast[load] * max(own[load], 0.0)
+
+
+@kernel
+def _next_error(error: Array, fresh: Array, persistence: float, following: Array) -> None:
+    for env in range(len(error)):
+        for factor in range(error.shape[1]):
+            kept = np.float32(persistence) * error[env, factor]
+            new = min(max(fresh[env, factor], -ERROR_BOUND), ERROR_BOUND)
+            total = kept + math.sqrt(1 - persistence**2) * new
+            following[env, factor] = min(max(total, -ERROR_BOUND), ERROR_BOUND)

@@ -1,6 +1,6 @@
 """The observation: the whole State as flat float32 arrays, with per-load features."""
 
-from collections.abc import Mapping
+from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import Any
 
@@ -8,87 +8,61 @@ import numpy as np
 from gymnasium import spaces
 
 from lsoc_env.base.arrays import Array, kernel, writable
-from lsoc_env.base.memo import Arena
 from lsoc_env.demand.model import ERROR_BOUND
-from lsoc_env.engine.relief import FEATURES, RELIEF_BOUND, Relief
-from lsoc_env.engine.transition import State
+from lsoc_env.engine.relief import FEATURES, RELIEF_BOUND, relative_demand
 from lsoc_env.model.problem import Problem
-
-Observation = Mapping[str, Array]
+from lsoc_env.model.state import State
 
 COMMON_KEYS = ("hour", "day", "feeders_out", "error_factors")  # the others are by load
-FEATURE_CACHE_BYTES = 48_000_000
 
 
 class Observer:
-    """Turns States into observations, and back. `LoadCurtailmentEnv` describes the keys."""
+    """Turns States into observations. `LoadCurtailmentEnv` describes the keys."""
 
     def __init__(self, problem: Problem) -> None:
-        self._contracts, self._demand = contracts, demand = problem.contracts, problem.demand
-        relief = Relief(problem)
-        self._features = Arena(relief.table, FEATURE_CACHE_BYTES, np.float32)
-        self._one_day = len(demand.start) == 1
+        contracts, demand = problem.contracts, problem.demand
         n_loads = len(contracts)
-        # Size and upper bound, in the order in which `_fill` writes them. No Box may be a point.
-        self._layout = {
-            "hour": (1, problem.hours),
-            "day": (1, max(len(demand.start) - 1, 1)),
-            "feeders_out": (len(problem.grid.feeders.name), 1),
-            "notified": (contracts.depth * n_loads, 1),
-            "locked": (n_loads, max(contracts.dwell_hours.max() - 1, 1)),
-            FEATURES[0]: (n_loads, relief.demand_bound),
-            **dict.fromkeys(FEATURES[1:], (n_loads, RELIEF_BOUND)),
+        (self._loadings,) = writable(demand.loadings[:, contracts.load])
+        # Size and bounds, in the order in which `_fill` writes them. No Box may be a point.
+        self._layout: dict[str, tuple[int, float, float]] = {
+            "hour": (1, 0, problem.hours),
+            "day": (1, 0, max(len(demand.start) - 1, 1)),
+            "feeders_out": (len(problem.grid.feeders.name), 0, 1),
+            "notified": (contracts.depth * n_loads, 0, 1),
+            "locked": (n_loads, 0, max(contracts.dwell_hours.max() - 1, 1)),
         }
-        ends = np.cumsum([size for size, _ in self._layout.values()]).tolist()
-        self._width = ends[-1]
-        parts = list(map(slice, [0, *ends], ends))
+        if demand.n_factors:
+            most = 1.001 * ERROR_BOUND * float(np.abs(self._loadings).sum(0).max())
+            self._layout["error_factors"] = demand.n_factors, -ERROR_BOUND, ERROR_BOUND
+            self._layout["demand_error"] = n_loads, -most, most
+        self._layout |= dict.fromkeys(FEATURES, (n_loads, 0, RELIEF_BOUND))
+        self._layout["demand"] = n_loads, 0, max(relative_demand(problem)[0].max(), 1)
+        sizes = [size for size, *_ in self._layout.values()]
+        self._width = sum(sizes)
+        parts = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self._split_row = itemgetter(*parts)
         self._split_rows = itemgetter(*((slice(None), part) for part in parts))
-        (self._levels,) = writable(contracts.levels)
-        self._loadings = demand.loadings[:, contracts.load]
+        self._levels = contracts.levels.astype(np.float32)
 
     def space(self) -> spaces.Space[Any]:
-        boxes: dict[str, spaces.Space[Array]] = {
-            name: spaces.Box(0, float(high), (size,)) for name, (size, high) in self._layout.items()
-        }
-        if self._demand.n_factors:
-            most = 1.001 * ERROR_BOUND * float(np.abs(self._loadings).sum(0).max())
-            boxes["error_factors"] = spaces.Box(-ERROR_BOUND, ERROR_BOUND, (len(self._loadings),))
-            boxes["demand_error"] = spaces.Box(-most, most, (len(self._contracts),))
-        return spaces.Dict(boxes)
+        return spaces.Dict(
+            {
+                name: spaces.Box(float(low), float(high), (size,))
+                for name, (size, low, high) in self._layout.items()
+            }
+        )
 
-    def _flat(self, state: State) -> Array:
-        pool, starts = self._features.find(state.keys(not self._one_day))
-        flat = np.empty((len(starts), self._width), np.float32)
-        parts = state.hour, state.day, state.out, state.notified, state.locked
-        _fill(flat, *parts, self._levels, pool, starts)
+    def flat(self, state: State) -> Array:
+        """(batch, width), with the last columns left for the features."""
+        flat = np.empty((len(state.hour), self._width), np.float32)
+        _fill(flat, *state, self._levels, self._loadings)
         return flat
 
-    def _errors(self, error: Array) -> dict[str, Array]:
-        by_load = (error @ self._loadings).astype(np.float32)
-        return {"error_factors": error.copy(), "demand_error": by_load}
+    def batch(self, flat: Array) -> dict[str, Array]:
+        return dict(zip(self._layout, self._split_rows(flat), strict=True))
 
-    def batch(self, state: State) -> dict[str, Array]:
-        """Observations with a leading batch axis."""
-        observation = dict(zip(self._layout, self._split_rows(self._flat(state)), strict=False))
-        return observation | self._errors(state.error) if state.error.size else observation
-
-    def single(self, state: State) -> dict[str, Array]:
-        """The observation of a batch of one."""
-        observation = dict(zip(self._layout, self._split_row(self._flat(state)[0])))  # noqa: B905
-        return observation | self._errors(state.error[0]) if state.error.size else observation
-
-    def state(self, observation: Observation) -> State:
-        """The State, as a batch of one, that gave this observation."""
-        notified = observation["notified"].reshape(1, self._contracts.depth, -1)
-        return State(
-            hour=observation["hour"].astype(np.int64),
-            day=observation["day"].astype(np.int64),
-            out=observation["feeders_out"][None] > 0.5,
-            error=np.array([observation.get("error_factors", ())], np.float32),
-            notified=self._contracts.nearest(notified).astype(np.int8),
-            locked=observation["locked"][None].astype(np.int16),
-        )
+    def single(self, flat: Array) -> dict[str, Array]:
+        return dict(zip(self._layout, self._split_row(flat[0])))  # noqa: B905
 
 
 @kernel
@@ -97,14 +71,13 @@ def _fill(
     hour: Array,
     day: Array,
     out: Array,
+    error: Array,
     notified: Array,
     locked: Array,
     levels: Array,
-    pool: Array,
-    starts: Array,
+    loadings: Array,
 ) -> None:
     batch, depth, n_loads = notified.shape
-    n_features = len(FEATURES) * n_loads
     for env in range(batch):
         row = flat[env]
         row[0], row[1] = hour[env], day[env]
@@ -117,6 +90,11 @@ def _fill(
             row = row[n_loads:]
         for c in range(n_loads):
             row[c] = locked[env, c]
-        row, features = row[n_loads:], pool[starts[env] + hour[env] * n_features :]
-        for i in range(n_features):
-            row[i] = features[i]
+        if len(loadings):
+            row, by_load = row[n_loads:], np.zeros(n_loads)
+            for factor in range(len(loadings)):
+                row[factor] = error[env, factor]
+                for c in range(n_loads):
+                    by_load[c] += error[env, factor] * loadings[factor, c]
+            for c in range(n_loads):
+                row[len(loadings) + c] = by_load[c]

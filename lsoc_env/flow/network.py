@@ -41,36 +41,34 @@ class Network:
         n_inputs = len(self.loads) + len(radial.transformers)
         dense = 8 * n_inputs * radial.n_ports <= DENSE_BYTES
         self.intact = (DenseSensitivity if dense else SparseSensitivity)(grid, radial)
-        self._transformer_feeder = grid.feeders.of_branch[radial.transformers]
-        self._transformer_zone = self._zone[grid.branches.end[radial.transformers]]
-        self._load_feeder = grid.feeders.of_bus[grid.loads.bus]
-        self._load_zone = self._zone[grid.loads.bus]
+        self.transformer_feeder = grid.feeders.of_branch[radial.transformers]
+        self.transformer_zone = self._zone[grid.branches.end[radial.transformers]]
+        self.load_feeder = grid.feeders.of_bus[grid.loads.bus]
+        self.load_zone = self._zone[grid.loads.bus]
         # A zone that something other than a feeder supplies never goes dark.
         supply = (grid.feeders.of_branch < 0) & (grid.feeders.kind != SECONDARY)
-        self._can_darken = np.zeros(self._zone.max() + 1, bool)
-        self._can_darken[self._transformer_zone] = True
-        self._can_darken[self._zone[np.r_[grid.branches.end[supply], grid.sources.bus]]] = False
+        self.can_darken = np.zeros(self._zone.max() + 1, bool)
+        self.can_darken[self.transformer_zone] = True
+        self.can_darken[self._zone[np.r_[grid.branches.end[supply], grid.sources.bus]]] = False
         self._outages: Memo[Outage] = Memo(
             OUTAGE_CACHE_BYTES, lambda outage: outage.inverse.nbytes + 1000
         )
 
     def dark_zones(self, out: Array) -> Array:
         """A mask over the connected parts of the secondary: those with no transformer left."""
-        dark = self._can_darken.copy()
-        dark[self._transformer_zone[~out[self._transformer_feeder]]] = False
+        dark = self.can_darken.copy()
+        dark[self.transformer_zone[~out[self.transformer_feeder]]] = False
         return dark
 
-    def disconnect(self, out: Array, already: Array | None = None) -> tuple[Array, Array]:
-        """The transformers to open, besides any that are `already` open, and the loads dropped."""
-        dark, opened = self.dark_zones(out), out[self._transformer_feeder]
-        if already is not None:
-            opened[already] = False
+    def disconnect(self, out: Array) -> tuple[Array, Array]:
+        """The transformers to open, and the loads dropped."""
+        dark, opened = self.dark_zones(out), out[self.transformer_feeder]
         # One transformer to each dark zone stays in, idle, or the inverse would not exist.
-        into_dark = np.flatnonzero(opened & dark[self._transformer_zone])
+        into_dark = np.flatnonzero(opened & dark[self.transformer_zone])
         opened[
-            list(dict(zip(self._transformer_zone[into_dark], into_dark, strict=True)).values())
+            list(dict(zip(self.transformer_zone[into_dark], into_dark, strict=True)).values())
         ] = False
-        dropped = dark[self._load_zone] | np.append(out, False)[self._load_feeder]
+        dropped = dark[self.load_zone] | np.append(out, False)[self.load_feeder]
         return np.flatnonzero(opened), np.flatnonzero(dropped)
 
     def outage(self, out: Array) -> Outage:
@@ -100,12 +98,12 @@ class Network:
         flows[:, out[self.radial.feeder[: self.radial.n_ports]]] = 0
         return np.asarray(flows)
 
-    def load_weights(self, out: Array, weights: Array, loads: Array) -> Array:
-        """The transpose of `port_flows`: (batch, loads) from `weights` (batch, ports)."""
+    def trace_back(self, out: Array, weights: Array) -> Array:
+        """The transpose of `reroute`: weights (batch, ports) on the intact grid's flows."""
         opened, _, inverse = self.outage(out)
         weights = weights * ~out[self.radial.feeder[: self.radial.n_ports]]
-        weights[:, opened] += self.intact.gather(len(self.loads) + opened, weights) @ inverse.T
-        return np.asarray(self.intact.gather(loads, weights) * self.served(out)[loads])
+        weights[:, opened] += weights @ self.intact.rows(len(self.loads) + opened).T @ inverse.T
+        return weights
 
     def edge_flows(self, port_kw: Array) -> Array:
         """(batch, edges) from the port flows (batch, ports)."""

@@ -79,11 +79,12 @@ def build_radial(grid: Grid) -> Radial:
 @kernel
 def sum_up(port_kw: Array, parent: Array) -> Array:
     """Edge flows (batch, edges) from port flows (batch, ports)."""
-    flows, n_edges = np.zeros((len(port_kw), len(parent))), len(parent)
+    flows, n_edges = np.empty((len(port_kw), len(parent))), len(parent)
     for env in range(len(port_kw)):
-        flow = flows[env]
-        for port in range(port_kw.shape[1]):
-            flow[port] = port_kw[env, port]
+        flow, ports = flows[env], port_kw[env]
+        for port in range(len(ports)):
+            flow[port] = ports[port]
+        flow[len(ports) :] = 0
         for edge in range(n_edges):
             if parent[edge] < n_edges:
                 flow[parent[edge]] += flow[edge]

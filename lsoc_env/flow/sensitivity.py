@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.base.arrays import Array
+from lsoc_env.base.arrays import Array, kernel
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.memo import Memo
 from lsoc_env.flow.radial import Radial
@@ -81,13 +81,20 @@ class SparseSensitivity:
         """Port flows (batch, ports) for `kw` (batch, inputs) at the given inputs."""
         return kw @ self.rows(inputs) if self._by_rows(inputs) else self._solve_for(inputs, kw)
 
-    def gather(self, inputs: Array, weights: Array) -> Array:
-        """The transpose of `spread`: (batch, inputs) from `weights` (batch, ports)."""
-        if self._by_rows(inputs):
-            return np.asarray(weights @ self.rows(inputs).T)
-        _, injections, to_ports, direct, _ = self._parts
-        angles = self._solve(to_ports.T @ weights.T)
-        return np.asarray(injections[inputs] @ angles + direct[inputs] @ weights.T).T
+    def block(self, inputs: Array) -> Array:
+        """`rows` as a new array, for many inputs in any order."""
+        factor, injections, to_ports, direct, _ = self._parts
+        lower, upper = factor.L.tocsr(), factor.U.tocsr()
+        injections = injections[:, np.argsort(factor.perm_r)]
+        to_ports = to_ports[:, np.argsort(factor.perm_c)]
+        rows = np.empty((len(inputs), self._radial.n_ports))
+        for first in range(0, len(inputs), 32):
+            some = inputs[first : first + 32]
+            angles = injections[some].T.toarray(order="C")
+            _substitute(lower.indptr, lower.indices, lower.data, False, angles)
+            _substitute(upper.indptr, upper.indices, upper.data, True, angles)
+            rows[first : first + 32] = (to_ports @ angles).T + direct[some]
+        return rows
 
     def branch_flows(self, inputs: Array, kw: Array) -> Array:
         """The flow in every branch, secondary ones too, for `kw` (inputs,)."""
@@ -110,7 +117,27 @@ class DenseSensitivity(SparseSensitivity):
     def _by_rows(self, inputs: Array) -> bool:
         return True
 
+    def block(self, inputs: Array) -> Array:
+        return self.matrix[inputs]
+
     def rows(self, inputs: Array) -> Array:
         if len(inputs) and inputs[-1] - inputs[0] == len(inputs) - 1:  # a run needs no copy
             return self.matrix[inputs[0] : inputs[-1] + 1]
         return self.matrix[inputs]
+
+
+@kernel
+def _substitute(first: Array, column: Array, value: Array, backward: bool, right: Array) -> None:
+    """Solve in place with a triangular CSR matrix. For many columns SuperLU is far slower."""
+    for step in range(len(right)):
+        row = len(right) - 1 - step if backward else step
+        own, scale = right[row], 1.0
+        for at in range(first[row], first[row + 1]):
+            weight, other = value[at], right[column[at]]
+            if column[at] == row:
+                scale = 1 / weight
+                continue
+            for i in range(len(own)):
+                own[i] -= weight * other[i]
+        for i in range(len(own)):
+            own[i] *= scale

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, Record, digest, fields
+from lsoc_env.base.arrays import Array, Record, digest, fields, frozen
 from lsoc_env.base.errors import unknown
 
 BASE_KVA = 1000.0
@@ -48,13 +48,13 @@ class Loads(Record):
     generation_kw: Array
     curtailable: Array
 
-    @property
+    @cached_property
     def kva(self) -> Array:
-        return np.hypot(self.kw, self.kvar)
+        return frozen(np.hypot(self.kw, self.kvar))
 
-    @property
+    @cached_property
     def power_factor(self) -> Array:
-        return np.divide(self.kw, self.kva, out=np.ones(len(self.kw)), where=self.kva > 0)
+        return frozen(np.divide(self.kw, self.kva, out=np.ones(len(self.kw)), where=self.kva > 0))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from lsoc_env.base.arrays import Array, Record, kernel, writable
+from lsoc_env.base.arrays import Array, Record, frozen, kernel, writable
 from lsoc_env.base.errors import LIMITS, InputError, check_limit
 from lsoc_env.base.settings import Settings
 
@@ -81,7 +81,7 @@ class Contracts(Record):
     @cached_property
     def exists(self) -> Array:
         """(curtailable, most levels): which entries are real levels."""
-        return np.asarray(np.arange(self.levels.shape[1]) < self.n_levels[:, None])
+        return frozen(np.arange(self.levels.shape[1]) < self.n_levels[:, None])
 
     @cached_property
     def all_comply(self) -> bool:
@@ -95,13 +95,15 @@ class Contracts(Record):
         """The index of the level nearest to each fraction (..., curtailable); lower on a tie."""
         return np.asarray(np.abs(fractions[..., None] - self.levels).argmin(-1))
 
-    def delivered(self, uniform: Array) -> Array:
-        """The share of its curtailment that each customer delivers in an hour.
+    def delivered(self, draws: Array) -> Array:
+        """The share (..., curtailable) of its curtailment that each customer delivers in an hour.
 
         It is uniform around `compliance`, as widely as 0 and 1 allow.
         """
+        if self.all_comply:
+            return np.ones((*draws.shape, len(self)))
         width = np.minimum(self.compliance, 1 - self.compliance)
-        return np.asarray(self.compliance + width * (2 * uniform - 1))
+        return np.asarray(self.compliance + width * (2 * draws["compliance"] - 1))
 
     def masks(self, notified: Array, locked: Array) -> Array:
         """(batch, levels of all loads): the requests that would be accepted."""

@@ -47,14 +47,23 @@ class Failures(Record):
     stress: float
     sure_failure_hour: int  # -1 for never
 
+    def first_outages(self, draws: Array) -> Array:
+        """The feeders out (batch, feeders) in hour 0. A sure failure then is any, alike."""
+        out = self.scheduled[0] | (draws["failure"] == FAILS)
+        if self.sure_failure_hour == 0 and not self.scheduled[0].all():
+            live, pick = np.flatnonzero(~self.scheduled[0]), draws["sure_failure"][:, 0]
+            out[np.flatnonzero(pick >= 0), live[(pick[pick >= 0] * len(live)).astype(int)]] = True
+        return np.asarray(out)
+
     def next_outages(self, hour: Array, out: Array, overload: Array, draws: Array) -> Array:
         """The feeders out (batch, feeders) in the hour after `hour`.
 
-        `draws` has a uniform number for each feeder, then one that picks the sure failure in
-        proportion to the hazards. A negative one picks none.
+        The draw for the sure failure picks it in proportion to the hazards. A negative one picks
+        none.
         """
         following = np.empty(out.shape, bool)
-        _next_outages(hour, out, overload, draws, *self._constants, following)
+        uniform = draws["failure"], draws["sure_failure"]
+        _next_outages(hour, out, overload, *uniform, *self._constants, following)
         return following
 
     @cached_property
@@ -119,6 +128,7 @@ def _next_outages(
     out: Array,
     overload: Array,
     draws: Array,
+    pick: Array,
     scheduled: Array,
     hazard: Array,
     nearness: Array,
@@ -143,8 +153,8 @@ def _next_outages(
             total += rates[f]
             # The probability is below the rate, which spares nearly every exponential.
             following[env, f] = gone or (draw < rates[f] and draw < -math.expm1(-rates[f]))
-        if t + 1 == sure_failure_hour and draws[env, n_feeders] >= 0:
-            left = draws[env, n_feeders] * total
+        if t + 1 == sure_failure_hour and pick[env, 0] >= 0:
+            left = pick[env, 0] * total
             for f in range(n_feeders):
                 left -= rates[f]
                 if left < 0:

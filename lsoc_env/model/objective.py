@@ -1,11 +1,12 @@
 """The objective (2), (3): its weights, and what a kW on each edge costs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, Record
+from lsoc_env.base.arrays import Array, Record, frozen, writable
 from lsoc_env.base.settings import Settings
 from lsoc_env.flow.radial import Radial
 from lsoc_env.grid.model import Grid
@@ -37,6 +38,23 @@ class EdgeCosts(Record):
     threshold_kw: Array  # (steps,)
     slope: Array  # (steps,) penalty per kW
     overload: Array  # (steps,) share of a rating per kW; 0 for the second tier
+
+    @cached_property
+    def first_step(self) -> Array:
+        """(edges + 1,): an edge's own steps are `first_step[edge]` to `first_step[edge + 1]`."""
+        return frozen(np.searchsorted(self.edge, np.arange(len(self.loss) + 1)))
+
+    @cached_property
+    def free_kw(self) -> Array:
+        """(edges,) the flow up to which there is no penalty."""
+        lowest = np.full(len(self.loss), np.finfo(float).max)
+        np.minimum.at(lowest, self.edge, self.threshold_kw)
+        return frozen(lowest)
+
+    def for_kernels(self) -> tuple[Array, Array, Array, Array]:
+        """`loss`, `free_kw`, `first_step`, and (steps, 3): threshold, slope and overload."""
+        steps = np.column_stack([self.threshold_kw, self.slope, self.overload])
+        return *writable(self.loss, self.free_kw, self.first_step), steps
 
     def total(self, flow_kw: Array) -> Array:
         """Penalties and the cost of losses (...,) for edge flows (..., edges)."""

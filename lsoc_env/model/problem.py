@@ -2,25 +2,16 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, Record, digest
-from lsoc_env.base.memo import Memo
+from lsoc_env.base.arrays import Array, Record, digest, frozen
 from lsoc_env.demand.model import Demand
-from lsoc_env.engine.settlement import Settlement
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.grid.model import Grid
 from lsoc_env.model.contracts import Contracts
 from lsoc_env.model.failures import Failures
 from lsoc_env.model.objective import EdgeCosts, Weights, edge_costs
-
-if TYPE_CHECKING:
-    from lsoc_env.engine.observation import Observer
-
-_settlements: Memo[Settlement] = Memo(2)
-_observers: "Memo[Observer]" = Memo(2)
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +48,7 @@ class Problem(Record):
     @cached_property
     def margin(self) -> Array:
         """(loads,) β − λψ: what a kVA served earns, before losses and penalties."""
-        return np.asarray(self.weights.revenue - self.weights.cost * self.grid.loads.power_factor)
+        return frozen(self.weights.revenue - self.weights.cost * self.grid.loads.power_factor)
 
     @cached_property
     def network(self) -> Network:
@@ -72,14 +63,17 @@ class Problem(Record):
         """Which components (..., components) these edge flows take past their rating."""
         return np.asarray(np.abs(flow_kw)[..., self.network.radial.edge] > self.costs.limit_kw)
 
-    # Equal Problems in one process share these two, and so their caches.
+    def net_kw(self, kva: Array) -> Array:
+        """The real power (..., loads) that this demand takes from the grid."""
+        return np.asarray(kva * self.grid.loads.power_factor - self.grid.loads.generation_kw)
 
     @cached_property
-    def settlement(self) -> Settlement:
-        return _settlements.get(self.key, lambda: Settlement(self))
-
-    @cached_property
-    def observer(self) -> "Observer":
-        from lsoc_env.engine.observation import Observer
-
-        return _observers.get(self.key, lambda: Observer(self))
+    def draw_parts(self) -> np.dtype[np.void]:
+        """The named parts of a row of W. Their order fixes what a seed gives: add to the end."""
+        sizes = {
+            "failure": len(self.grid.feeders.name),
+            "sure_failure": 1,
+            "error": self.demand.n_factors,
+            "compliance": 0 if self.contracts.all_comply else len(self.contracts),
+        }
+        return np.dtype([(name, float, (size,)) for name, size in sizes.items()])

@@ -10,8 +10,8 @@ from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPo
 from torch import Tensor, nn
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.observation import Observation
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation
 
 WIDTH = 32
 N_FEATURES = 17

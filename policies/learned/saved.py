@@ -15,8 +15,9 @@ from gymnasium import spaces
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, check_limit
 from lsoc_env.base.storage import atomic, check_version
-from lsoc_env.engine.observation import Observation
+from lsoc_env.engine.observation import Observer
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation, observed_state
 from lsoc_env.wrappers import level_indices
 from policies.learned.network import LearnedPolicy, LoadNetwork
 from policies.policy import Policy
@@ -88,7 +89,7 @@ class _Sb3Policy:
             raise InputError(
                 f"{path}: stable-baselines3 cannot load it ({error}); use file.py:factory"
             ) from None
-        self._problem, self._space = problem, problem.observer.space()
+        self._problem, self._space = problem, Observer(problem).space()
 
     def reset(self) -> None:
         pass
@@ -96,7 +97,7 @@ class _Sb3Policy:
     def act(self, observation: Observation) -> Array:
         model, problem, options = self._model, self._problem, {}
         if isinstance(model, sb3_contrib.MaskablePPO):
-            state = problem.observer.state(observation)
+            state = observed_state(problem, observation)
             options["action_masks"] = problem.contracts.masks(state.notified, state.locked)[0]
         flat = isinstance(model.observation_space, spaces.Box)
         seen = spaces.flatten(self._space, dict(observation)) if flat else observation

@@ -1,6 +1,6 @@
 """Training PPO and MaskablePPO on the shared network, in legs that each end in a checkpoint."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +13,15 @@ from stable_baselines3.common.logger import configure
 from lsoc_env.adapters.sb3 import SB3VecEnv
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
-from lsoc_env.engine.transition import draw_episode
+from lsoc_env.engine.core import Engine
+from lsoc_env.model.draws import draw_episode
 from lsoc_env.model.problem import Problem
 from lsoc_env.presets import SEEDS
 from lsoc_env.vector import LoadCurtailmentVectorEnv
 from policies.learned.network import LearnedPolicy, LoadNetwork, SharedLoadPolicy, as_tensors
 from policies.learned.saved import restore, save
 from policies.options import Training
-from policies.registry import make
+from policies.policy import Policy
 from policies.rollout import play
 
 ROLLOUTS_PER_LEG = 8
@@ -59,10 +60,13 @@ class _GainOverIdle(SB3VecEnv):
         return observation, (reward - idle) / self._unit, done, infos
 
 
-def train(problem: Problem, settings: Training, folder: Path, resume: bool) -> Iterator[Progress]:
+def train(
+    problem: Problem, settings: Training, folder: Path, resume: bool, teacher: Callable[[], Policy]
+) -> Iterator[Progress]:
     """Write `model.zip`, the best on the validation seeds so far, and `checkpoint.zip`.
 
-    Each leg is seeded by its number, so a resumed run ends as an unbroken one does.
+    `teacher` builds the policy to clone. Each leg is seeded by its number, so a resumed run ends
+    as an unbroken one does.
     """
     torch.set_num_threads(settings.threads)
     envs = _GainOverIdle(problem, settings.envs)
@@ -106,7 +110,7 @@ def train(problem: Problem, settings: Training, folder: Path, resume: bool) -> I
         model.num_timesteps, best = stored["steps"], stored["best_f"]
         yield Progress(model.num_timesteps, _validate(problem, network), best)
     elif settings.clone:
-        _clone(problem, network, settings)
+        _clone(problem, network, teacher(), settings)
         yield checkpoint()
     leg = ROLLOUTS_PER_LEG * settings.envs * problem.hours
     while model.num_timesteps < settings.steps:
@@ -132,16 +136,16 @@ def _validate(problem: Problem, network: LoadNetwork) -> float:
     return float(total)
 
 
-def _clone(problem: Problem, network: LoadNetwork, settings: Training) -> None:
+def _clone(problem: Problem, network: LoadNetwork, teacher: Policy, settings: Training) -> None:
     """Fit the network to another policy's actions on training seeds."""
-    assert settings.clone is not None
-    teacher, rng = make(settings.clone, problem), np.random.default_rng(settings.seed)
+    rng = np.random.default_rng(settings.seed)
     steps = [
         step
         for seed in rng.integers(len(SEEDS["train"]), size=settings.clone_episodes)
         for step in play(problem, teacher, draw_episode(problem, np.random.default_rng(seed)))
     ]
-    rows = [problem.observer.single(step.state) for step in steps]
+    engine = Engine(problem)
+    rows = [engine.observe_one(step.state) for step in steps]
     seen: dict[str, Array] = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     actions = torch.tensor(np.array([step.action for step in steps]))
     optimizer = torch.optim.Adam(network.parameters(), 3e-3)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from lsoc_env.base.arrays import Array, kernel
-from lsoc_env.engine.transition import State
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
 from policies.lookahead.model import Choices, Hinges, Model
 from policies.lookahead.views import View
 
@@ -41,7 +41,7 @@ def build_model(
     costs, loads = problem.costs, problem.contracts.load
     n_edges, hours = len(costs.loss), choices.known.shape[1]
     # Losses, being proportional to |f|, are one more step with a threshold of 0.
-    first_step = np.searchsorted(costs.edge, np.arange(n_edges + 1))
+    first_step = costs.first_step
     threshold_kw = np.insert(costs.threshold_kw, first_step[:-1], 0)
     weight = np.insert(costs.slope, first_step[:-1], costs.loss)
     steps = first_step + np.arange(n_edges + 1), threshold_kw, weight

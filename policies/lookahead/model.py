@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.transition import State
 from lsoc_env.model.contracts import Contracts
+from lsoc_env.model.state import State
 
 
 class Choices(NamedTuple):

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.transition import State
 from lsoc_env.flow.primary import aggregation_of
 from lsoc_env.grid.model import CABLE, SUPPLY
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
 from policies.lookahead.build import Future, expected_future
 from policies.lookahead.solvers import CP_SAT_SCALE, GAP, Program
 

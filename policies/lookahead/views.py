@@ -52,7 +52,7 @@ def full_view(problem: Problem, out: Array, least_effect: float = 0.0) -> View:
         effect[np.abs(effect) < max(least_effect, 1e-13)] = 0
         fixed = out.copy()
         return View(
-            lambda kva: network.port_flows(fixed, problem.settlement.net_kw(kva)),
+            lambda kva: network.port_flows(fixed, problem.net_kw(kva)),
             problem.margin * network.served(out),
             sparse.csr_array(effect),
         )

@@ -7,7 +7,8 @@ from lsoc_env import InputError, load_grid, make_problem, read_history
 from lsoc_env.demand.forecaster import forecast
 from lsoc_env.demand.history import hour_of_day, weekday
 from lsoc_env.demand.synthetic import synthetic_history
-from lsoc_env.engine.transition import draw_episode, evolve, initial_state
+from lsoc_env.model.draws import draw_episode
+from lsoc_env.model.state import initial_state
 from tests.cases import series
 
 
@@ -52,7 +53,7 @@ def test_forecast_errors_have_the_stated_size_and_correlation():
     problem, rng = make_problem("Heatwave"), np.random.default_rng(0)
     draws = np.array([draw_episode(problem, rng) for _ in range(4000)])
     state = initial_state(problem, draws[:, 0])
-    later = evolve(problem, state, np.zeros(state.out.shape), draws[:, 1].copy())[1]
+    later = problem.demand.next_error(state.error, draws["error"][:, 1])
     now, later = state.error @ problem.demand.loadings, later @ problem.demand.loadings
     assert later.std(0) == pytest.approx(0.05, rel=0.06)
     assert np.corrcoef(now[:, 0], later[:, 0])[0, 1] == pytest.approx(0.9, abs=0.02)

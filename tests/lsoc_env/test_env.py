@@ -12,6 +12,7 @@ from gymnasium.vector import AutoresetMode
 
 from lsoc_env import SEEDS, InputError, make_problem
 from lsoc_env.env import LoadCurtailmentEnv
+from lsoc_env.model.state import observed_state
 from lsoc_env.presets import PRESETS
 from lsoc_env.wrappers import ContinuousActions, FlatObservation, ScaleReward
 from tests.cases import keeps_dwell, plain_reward, series, tiny_problem
@@ -109,7 +110,7 @@ def test_the_observation_is_the_whole_state_and_in_bounds(task, all_out):
         seen, reward, *_ = env.step(env.action_space.sample())
         assert seen in env.observation_space
         assert data_equivalence(
-            tuple(env.problem.observer.state(seen)), tuple(env.state), exact=True
+            tuple(observed_state(env.problem, seen)), tuple(env.state), exact=True
         )
         assert abs(reward) < 1e-6 if all_out else reward != 0
 

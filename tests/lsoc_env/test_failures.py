@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 from lsoc_env import make_problem
-from lsoc_env.engine.transition import draw_episode, failure_paths
 from lsoc_env.grid.defaults import feeder_centres
+from lsoc_env.model.draws import draw_episode
 from lsoc_env.model.failures import AGES, WEIBULL_SHAPE
+from lsoc_env.model.state import failure_paths
 from tests.cases import tiny_problem
 
 

@@ -6,16 +6,14 @@ import pandapower.networks
 import pytest
 from pandapower.converter.opendss import from_opendss
 
-from lsoc_env import load_grid, make_problem
-from lsoc_env.engine.relief import Relief
-from lsoc_env.engine.settlement import Settlement
+from lsoc_env import load_grid
 from lsoc_env.flow import network as network_module
 from lsoc_env.flow.ac import nominal_factors, solve_ac
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.flow.primary import aggregation_of
 from lsoc_env.grid.model import CABLE, TRANSFORMER
 from lsoc_env.grid.to_pandapower import to_pandapower
-from tests.cases import plain_dc_flows, plain_reward, rows_of, state_after_random_steps
+from tests.cases import plain_dc_flows, rows_of
 
 
 def outages(grid, counts, seed=0):
@@ -82,38 +80,8 @@ def test_flows_equal_a_plain_solve_up_to_every_feeder_out(source, dense_bytes, m
         )
         assert (network.served(out) == served).all()
         weights = rng.normal(size=ports.shape)
-        transposed = network.load_weights(out, weights, network.loads)
-        assert (transposed * kw).sum() == pytest.approx((weights * ports).sum(), abs=1e-5)
-
-
-@pytest.mark.parametrize("task", ["Exp1", "Small", "Contracts"])
-def test_the_tabulated_hour_equals_the_sparse_solve_and_the_equations(task, monkeypatch):
-    problem, rng = make_problem(task), np.random.default_rng(0)
-    assert problem.settlement.reducer
-    monkeypatch.setattr(network_module, "DENSE_BYTES", 0)
-    plain = copy.copy(problem)
-    vars(plain)["network"] = Network(problem.grid)
-    vars(plain)["settlement"] = Settlement(plain)
-    out = (
-        np.array(outages(problem.grid, [0, 1, 1, 2, 3, 4, 5, 9, 23, 24]))
-        | problem.failures.scheduled[0]
-    )
-    state = state_after_random_steps(problem, 0, rng).take([0] * 10)
-    state = state._replace(hour=rng.integers(15, size=10), out=out)
-    for cut in [
-        rng.random((10, len(problem.contracts))),
-        rng.integers(2, size=(10, len(problem.contracts))) * 1.0,
-    ]:
-        totals = problem.settlement.totals(state, cut)[0]
-        assert totals == pytest.approx(plain.settlement.totals(state, cut)[0], rel=1e-7, abs=1e-5)
-        for env in range(10):
-            kva = problem.demand.forecast_kva[0, state.hour[env]].copy()
-            kva[problem.contracts.load] *= 1 - cut[env]
-            assert totals[env, :3] == pytest.approx(
-                plain_reward(problem, out[env], kva), rel=1e-7, abs=1e-5
-            )
-    for key in state.keys(False):
-        assert Relief(problem).table(key) == pytest.approx(Relief(plain).table(key), abs=1e-4)
+        transposed = network.trace_back(out, weights) @ network.intact.block(network.loads).T
+        assert (transposed * kw * served).sum() == pytest.approx((weights * ports).sum(), abs=1e-5)
 
 
 def test_ac_equals_pandapowers_with_taps():

@@ -7,6 +7,7 @@ import pandapower.networks
 import pytest
 
 from lsoc_env import InputError, load_grid, make_problem
+from lsoc_env.engine.core import Engine
 from lsoc_env.flow.network import network_of
 from lsoc_env.grid.folder import write_folder
 from lsoc_env.grid.to_pandapower import to_pandapower
@@ -76,7 +77,7 @@ def test_switches_parallel_lines_and_generation_flow_as_in_pandapower():
     start = state_after_random_steps(problem, 0, None)
     for out in ([False, False], [True, False], [False, True]):
         state = start._replace(hour=start.hour + 6, out=np.array([out]))
-        totals = problem.settlement.totals(state, np.zeros((1, 1)))[0]
+        totals = Engine(problem, tabulated=True).totals(state, np.zeros((1, 1)))[0]
         expected = plain_reward(problem, np.array(out), problem.demand.forecast_kva[0, 6])
         assert totals[0, :3] == pytest.approx(expected) and expected[1] > 0
 

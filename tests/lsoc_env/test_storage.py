@@ -9,7 +9,7 @@ import pytest
 
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.errors import MissingExtraError, require
-from lsoc_env.base.memo import Arena, Memo
+from lsoc_env.base.memo import Memo
 from lsoc_env.base.storage import staged, unescape, write_csv
 from tests.cases import ROOT, rows_of
 
@@ -63,24 +63,7 @@ def test_processes_share_the_cache(tmp_path, monkeypatch):
     assert len(list((tmp_path / "kind").iterdir())) == 30
 
 
-def test_memory_caches_keep_to_their_bounds():
-    arena, rng = (
-        Arena(lambda key: np.full(key, key), 8 * 1200, np.float64),
-        np.random.default_rng(0),
-    )
-    for _ in range(300):
-        keys = rng.integers(1, 60, rng.integers(1, 4)).tolist()
-        pool, starts = arena.find(keys)
-        assert len(pool) == 1200
-        assert all(
-            (pool[start : start + key] == key).all()
-            for key, start in zip(keys, starts, strict=True)
-        )
-    keys = list(range(1, 100))  # more than fits at once
-    pool, starts = arena.find(keys)
-    assert all(
-        (pool[start : start + key] == key).all() for key, start in zip(keys, starts, strict=True)
-    )
+def test_the_memory_cache_keeps_to_its_bound():
     memo, built = Memo(4, len), []
     for key in ["aa", "bb", "aa", "cc", "aa", "bb"]:
         memo.get(key, lambda key=key: built.append(key) or key)

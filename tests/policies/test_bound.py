@@ -8,7 +8,10 @@ import policies
 from experiments import scenarios
 from experiments.evaluation import replay
 from lsoc_env import make_problem
-from lsoc_env.engine.transition import State, initial_state, supposed_draws, transition
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.transition import transition
+from lsoc_env.model.draws import supposed_draws
+from lsoc_env.model.state import State, initial_state
 from policies.bound import hindsight, why_no_bound
 from policies.options import SOLVERS
 from policies.rollout import play
@@ -24,7 +27,8 @@ def total(problem, policy, draws):
 def optimum(problem, paths, probability):
     """Dynamic programming over states, knowing of the paths only what has happened so far."""
     actions = np.array(list(itertools.product(*map(range, problem.contracts.n_levels))))
-    first, calm = initial_state(problem, supposed_draws(problem)[:1]), supposed_draws(problem)[1]
+    first, calm = initial_state(problem, supposed_draws(problem)[:1]), supposed_draws(problem)[1:2]
+    engine = Engine(problem, len(actions))
 
     @functools.cache
     def value(hour, possible, notified, locked):
@@ -37,10 +41,10 @@ def optimum(problem, paths, probability):
             locked=np.frombuffer(locked, np.int16)[None],
         )
         after, outcome = transition(
-            problem,
+            engine,
             State.take(state, [0] * len(actions)),
             actions,
-            np.tile(calm, (len(actions), 1)),
+            calm.repeat(len(actions)),
         )
         groups = {}
         for path in possible:

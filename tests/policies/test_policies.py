@@ -6,7 +6,8 @@ import pytest
 import policies
 from experiments import scenarios
 from lsoc_env import InputError, make_problem
-from lsoc_env.engine.transition import supposed_draws
+from lsoc_env.engine.core import Engine
+from lsoc_env.model.draws import supposed_draws
 from policies import calibration
 from policies.calibration import calibrate, marginal_values
 from policies.lookahead.build import build_model, expected_future
@@ -144,7 +145,7 @@ def test_sla_decides_by_the_observation_alone():
     used, fresh = (policies.make("sla", problem, reuse=False) for _ in range(2))
     list(play(problem, used, draws[0]))
     for step in reversed(list(play(problem, used, draws[1]))):
-        assert (fresh.act(problem.observer.single(step.state)) == step.action).all()
+        assert (fresh.act(Engine(problem).observe_one(step.state)) == step.action).all()
 
 
 def test_sla_without_its_three_changes_is_rh():

@@ -1,0 +1,91 @@
+"""The Engine: built from a Problem, it settles and observes a batch of States."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.threads import one_blas_thread
+from lsoc_env.engine.flows import Flows
+from lsoc_env.engine.observation import Observer
+from lsoc_env.engine.outages import Rows
+from lsoc_env.engine.relief import Relief
+from lsoc_env.engine.settlement import Settled, Settlement
+from lsoc_env.engine.tabulated import tables_of
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
+
+_NO_OVERLOAD = np.zeros((0, 0))
+
+
+class Engine:
+    """For States of `batch` envs. Give each thread its own.
+
+    It remembers each env's last outages, which saves time and changes no result: any State may
+    follow any other. `tabulated` is for long runs, which repay the making of tables.
+    """
+
+    def __init__(self, problem: Problem, batch: int = 1, tabulated: bool = False) -> None:
+        self.problem, self.batch = problem, batch
+        self.observer = Observer(problem)
+        self._all, self._rest = Rows.of(np.arange(batch)), np.arange(batch)
+        self._tables = tables_of(problem) if tabulated else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.problem, self.batch, self._tables is not None)
+
+    @cached_property
+    def _flows(self) -> Flows:
+        return Flows(self.problem, self.batch)
+
+    @cached_property
+    def _settlement(self) -> Settlement:
+        return Settlement(self.problem, self._flows)
+
+    @cached_property
+    def _relief(self) -> Relief:
+        return Relief(self.problem, self._flows, self.batch)
+
+    def settle(self, state: State, cut: Array, envs: Array | None = None) -> Settled:
+        """The hour in full, for all envs or some, where loads shed the shares `cut`."""
+        self._check(state)
+        rows = self._all if envs is None or len(envs) == self.batch else Rows.of(envs)
+        self._flows.outages.update(rows.envs, state.out)
+        if rows is not self._all:
+            state, cut = state.take(rows.envs), cut[rows.envs]
+        if len(cut) == 1:  # BLAS starts no thread for one row
+            return self._settlement.settle(rows, state, cut)
+        with one_blas_thread:
+            return self._settlement.settle(rows, state, cut)
+
+    def totals(self, state: State, cut: Array) -> tuple[Array, Array]:
+        """The totals of `settle`, and its overload unless no hazard depends on that."""
+        if self._tables is None or not self._tables.settles:
+            return self.settle(state, cut)[:2]
+        self._check(state)
+        totals = np.empty((len(cut), 5))
+        if count := self._tables.settle(state, cut, totals, self._rest):
+            rest = self._rest[:count]
+            totals[rest] = self.settle(state, cut, rest).totals
+        return totals, _NO_OVERLOAD
+
+    def observe(self, state: State) -> dict[str, Array]:
+        """Observations with a leading batch axis."""
+        return self.observer.batch(self._flat(state))
+
+    def observe_one(self, state: State) -> dict[str, Array]:
+        """The observation of a batch of one."""
+        return self.observer.single(self._flat(state))
+
+    def _flat(self, state: State) -> Array:
+        self._check(state)
+        flat = self.observer.flat(state)
+        rest = self._rest
+        if count := self.batch if self._tables is None else self._tables.fill(state, flat, rest):
+            self._relief.fill(rest[:count], state.day, state.hour, state.out, flat)
+        return flat
+
+    def _check(self, state: State) -> None:
+        if len(state.hour) != self.batch:  # kernels do not check their indices
+            raise ValueError(f"an Engine for {self.batch} envs got {len(state.hour)}")

@@ -1,0 +1,64 @@
+"""S: all that changes in an episode, as arrays with a leading batch axis."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.model.problem import Problem
+
+Observation = Mapping[str, Array]
+
+
+class State(NamedTuple):
+    hour: Array  # (batch,)
+    day: Array  # (batch,) which of the Problem's days
+    out: Array  # (batch, feeders) in this hour
+    error: Array  # (batch, factors) of the forecast, in this hour
+    # (batch, depth, curtailable) the level's index in this hour and the next ones, as notified so
+    # far. From a load's notice time on, it repeats the latest notice.
+    notified: Array
+    locked: Array  # (batch, curtailable) steps until another level may be notified
+
+    def take(self, envs: Array | slice | list[int]) -> "State":
+        return State(*(part[envs] for part in self))
+
+
+def initial_state(problem: Problem, draws: Array) -> State:
+    """The state at hour 0, from the first row of each env's draws (batch,)."""
+    contracts, batch, n_days = problem.contracts, len(draws), len(problem.demand.start)
+    hour = np.zeros(batch, np.int64)
+    # No feeder fails by chance before hour 0, so the first one's draw is free to pick the day.
+    day = (draws["failure"][:, 0] % 1 * n_days).astype(np.int64) if n_days > 1 else hour
+    return State(
+        hour,
+        day,
+        problem.failures.first_outages(draws),
+        problem.demand.first_error(draws["error"]),
+        np.zeros((batch, contracts.depth, len(contracts)), np.int8),
+        np.zeros((batch, len(contracts)), np.int16),
+    )
+
+
+def observed_state(problem: Problem, observation: Observation) -> State:
+    """The State, as a batch of one, that gave this observation."""
+    notified = observation["notified"].reshape(1, problem.contracts.depth, -1)
+    return State(
+        hour=observation["hour"].astype(np.int64),
+        day=observation["day"].astype(np.int64),
+        out=observation["feeders_out"][None] > 0.5,
+        error=np.array([observation.get("error_factors", ())], np.float32),
+        notified=problem.contracts.nearest(notified).astype(np.int8),
+        locked=observation["locked"][None].astype(np.int16),
+    )
+
+
+def failure_paths(problem: Problem, draws: Array) -> Array:
+    """The feeders out (batch, hours, feeders) under whole episodes' draws, without stress."""
+    paths = [problem.failures.first_outages(draws[:, 0])]
+    calm = np.zeros(paths[0].shape)
+    for hour in range(problem.hours - 1):
+        now = np.full(len(draws), hour)
+        paths.append(problem.failures.next_outages(now, paths[-1], calm, draws[:, hour + 1]))
+    return np.stack(paths, axis=1)
