@@ -107,7 +107,10 @@ def warm_start(grid: str, kind: str, episodes: int) -> Figures:
 def start_up(grid: str) -> Figures:
     make = f"import gymnasium; gymnasium.make('lsoc_env:{ENV_ID}', grid={grid!r})"
     _command("-c", make)
+    with tempfile.TemporaryDirectory() as folder:
+        first = _command("-c", make, LSOC_CACHE=folder)[0]
     return {
+        "gymnasium.make with an empty cache, in a new process (s)": first,
         "import lsoc_env, in a new process (s)": _command("-c", "import lsoc_env")[0],
         "gymnasium.make of a known grid, in a new process (s)": _command("-c", make)[0],
     }
@@ -136,7 +139,7 @@ def _command(*arguments: str, **variables: str) -> tuple[float, float]:
         )
         while process.returncode is None:
             with contextlib.suppress(psutil.TimeoutExpired):
-                process.returncode = process.wait(0.25)
+                process.returncode = process.wait(0.05)
             with contextlib.suppress(psutil.NoSuchProcess):
                 peak = max(peak, *(p.memory_info().rss for p in [process, *process.children(True)]))
         if process.returncode:

@@ -10,12 +10,20 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import require
+from lsoc_env.engine import tabulated
 from lsoc_env.grid.city import CITIES, build_city
 from lsoc_env.grid.load import load_grid
+from lsoc_env.grid.model import Grid
 from lsoc_env.grid.to_pandapower import to_pandapower
 
 ENV_ID = "lsoc/Exp1-v0"
 BATCH = 256
+PEER = "lightsim2grid dc_pf (µs)"
+CASES: dict[str, tuple[str, dict[str, Any]]] = {
+    "Heatwave": ("lsoc/Heatwave-v0", {}),
+    "Exp1, 5% noise": (ENV_ID, {"demand": {"error": 0.05}}),
+    "Exp1": (ENV_ID, {}),
+}
 Figures = dict[str, float]
 
 
@@ -32,9 +40,9 @@ def _memory_mb() -> float:
     return float(require("psutil", "bench").Process().memory_info().rss / 1e6)
 
 
-def peers(grid: str) -> Figures:
-    """Both keep their model and factorisation between calls, and the grid stays intact."""
-    pandapower, net = require("pandapower", "bench"), to_pandapower(load_grid(grid))
+def _dc_pf(grid: Grid) -> tuple[Any, Callable[[], object]]:
+    """The grid in pandapower, and lightsim2grid's solve of it, checked against pandapower's."""
+    pandapower, net = require("pandapower", "bench"), to_pandapower(grid)
     # lightsim2grid would share the slack among substations. Tied to one bus, they are ours.
     first, *others = net.ext_grid.bus
     net.ext_grid = net.ext_grid.iloc[:1]
@@ -46,9 +54,15 @@ def peers(grid: str) -> Figures:
     angles = np.degrees(np.angle(model.dc_pf(voltage, 1, 1e-8)))
     if not np.allclose(angles, net.res_bus.va_degree, atol=1e-6):
         raise RuntimeError("the peers do not agree on this grid")
+    return net, lambda: model.dc_pf(voltage, 1, 1e-8)
+
+
+def peers(grid: str) -> Figures:
+    """Both keep their model and factorisation between calls, and the grid stays intact."""
+    pandapower, (net, dc_pf) = require("pandapower", "bench"), _dc_pf(load_grid(grid))
     recycle = {"bus_pq": True, "trafo": False, "gen": False}
     return {
-        "lightsim2grid dc_pf (µs)": _median_us(lambda: model.dc_pf(voltage, 1, 1e-8), 1000),
+        PEER: _median_us(dc_pf, 3000),
         "pandapower rundcpp (µs)": _median_us(lambda: pandapower.rundcpp(net), 20),
         "pandapower rundcpp, recycled (µs)": _median_us(
             lambda: pandapower.rundcpp(net, recycle=recycle), 20
@@ -71,61 +85,61 @@ def _step_us(env: Any, steps: int) -> float:
     return 1e6 * (time.perf_counter() - began) / steps
 
 
-def _started(**settings: Any) -> Any:
-    env = gymnasium.make(ENV_ID, **settings)
+def _started(case: str, **settings: Any) -> Any:
+    env = gymnasium.make(CASES[case][0], **CASES[case][1], **settings)
     env.reset(seed=0)
     env.step(np.zeros(env.action_space.shape or (), int))  # loads the kernels
     return env
 
 
-def single(grid: str, steps: int, error: float) -> Figures:
-    name = "env.step, demand noise (µs)" if error else "env.step (µs)"
-    return {name: _step_us(_started(grid=grid, demand={"error": error}), steps)}
+def compile_kernels() -> Figures:
+    """Fill Numba's cache, as any earlier use of the install would have."""
+    for case in CASES:
+        single(case, "small", 1000)
+        batched(case, "small", 1, 1)
+    return {}
 
 
-def batched(grid: str, steps: int, error: float) -> Figures:
+def single(case: str, grid: str, steps: int) -> Figures:
+    return {f"{case}: one env (µs)": _step_us(_started(case, grid=grid), steps)}
+
+
+def batched(case: str, grid: str, steps: int, threads: int) -> Figures:
     """A call that only resets counts in the time, but not as a step."""
-    envs: Any = gymnasium.make_vec(ENV_ID, BATCH, grid=grid, demand={"error": error})
-    problem, actions = envs.problem, _random_actions(envs.action_space, 23)
+    env_id, settings = CASES[case]
+    envs: Any = gymnasium.make_vec(env_id, BATCH, grid=grid, threads=threads, **settings)
+    hours, actions = envs.problem.hours, _random_actions(envs.action_space, 23)
     envs.reset(seed=0)
     envs.step(actions[0])
-    episodes = max(1, steps // (BATCH * problem.hours))
+    episodes = max(1, round(steps / (BATCH * hours)))
     began = time.perf_counter()
-    for call in range(episodes * (problem.hours + 1)):
+    for call in range(episodes * (hours + 1)):
         envs.step(actions[call % 23])
-    step_us = 1e6 * (time.perf_counter() - began) / (episodes * problem.hours * BATCH)
-    # The least that a step must do: take the loads that vary to the ports, in the intact grid.
-    loads = problem.network.loads if error else problem.contracts.load
-    kw, matrix = (
-        np.ones((BATCH, len(loads))),
-        problem.network.intact.rows(loads),
-    )
-    product_us = _median_us(lambda: kw @ matrix, 100) / BATCH
-    tail = ", demand noise (µs)" if error else " (µs)"
-    return {f"env-step of {BATCH}{tail}": step_us, f"bare matrix product{tail}": product_us}
+    step_us = 1e6 * (time.perf_counter() - began) / (episodes * hours * BATCH)
+    return {f"{case}: among {BATCH}{f', {threads} threads' * (threads > 1)} (µs)": step_us}
 
 
-def endurance(grid: str, steps: int) -> Figures:
-    env, figures = _started(grid=grid), {}
+def untabulated(case: str, grid: str, steps: int) -> Figures:
+    """Through the general step alone, to show what the tables are worth."""
+    tabulated.MOST_WORK = 0
+    figures = single(case, grid, steps) | batched(case, grid, steps, 1)
+    return {name.replace(":", ", no tables:"): value for name, value in figures.items()}
+
+
+def endurance(case: str, grid: str, steps: int) -> Figures:
+    env, figures = _started(case, grid=grid), {}
     for quarter in range(1, 5):
         _step_us(env, steps // 4)
-        figures[f"memory after {quarter * (steps // 4):,} steps (MB)"] = _memory_mb()
+        figures[f"{case}: memory after {quarter * (steps // 4):,} steps (MB)"] = _memory_mb()
     return figures
 
 
 def scaled(grid: str, factor: int, steps: int) -> Figures:
-    """A short run, in which most outages are new; and then one episode over and over."""
+    """A short run of Exp1, in which most outages are new."""
     began = time.perf_counter()
-    env = _started(grid=build_city(CITIES[grid].times(factor), 0))
+    env = _started("Exp1", grid=build_city(CITIES[grid].times(factor), 0))
     figures = {"generate and make (s)": time.perf_counter() - began}
-    figures["env.step, first episodes (µs)"] = _step_us(env, steps)
-
-    def episode() -> None:
-        env.reset(seed=0)
-        for action in actions:
-            env.step(action)
-
-    actions = _random_actions(env.action_space, env.unwrapped.problem.hours)
-    figures["env.step, known outages (µs)"] = _median_us(episode, 9) / len(actions)
+    figures["env.step (µs)"] = _step_us(env, steps)
     figures["memory (MB)"] = _memory_mb()
+    figures[PEER] = _median_us(_dc_pf(env.unwrapped.problem.grid)[1], 200)
     return {f"{factor}× grid: {name}": value for name, value in figures.items()}

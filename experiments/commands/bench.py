@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from experiments.bench import deciding, stepping
-from experiments.bench.stepping import BATCH, Figures
+from experiments.bench.stepping import BATCH, CASES, PEER, Figures
 from experiments.commands import flags
 from experiments.results import FORMAT_VERSION, system
 from experiments.terminal import number, progress, show_table
@@ -21,21 +21,14 @@ from lsoc_env.base.storage import write_json
 
 EXAMPLE = "lsoc bench --only steps,lookahead --out bench.json"
 PARTS = ("steps", "lookahead", "calibration", "warm", "start", "run", "scale", "memory")
-NOISE = 0.05
 
-_PEER = "lightsim2grid dc_pf (µs)"
 _RATIOS = {
-    "dc_pf over env.step": (_PEER, "env.step (µs)"),
-    f"dc_pf over an env-step of {BATCH}": (_PEER, f"env-step of {BATCH} (µs)"),
-    "that env-step over the bare product": (
-        f"env-step of {BATCH} (µs)",
-        "bare matrix product (µs)",
-    ),
-    "dc_pf over env.step, demand noise": (_PEER, "env.step, demand noise (µs)"),
-    f"dc_pf over an env-step of {BATCH}, demand noise": (
-        _PEER,
-        f"env-step of {BATCH}, demand noise (µs)",
-    ),
+    **{
+        f"dc_pf over {case}: {how}": (PEER, f"{case}: {how} (µs)")
+        for case in [*CASES, "Heatwave, no tables", "Exp1, no tables"]
+        for how in ("one env", f"among {BATCH}", f"among {BATCH}, 2 threads")
+    },
+    "10× grid: dc_pf over env.step": (f"10× grid: {PEER}", "10× grid: env.step (µs)"),
     "printed model over RH, scip": ("model as printed, scip (ms)", "RH act, scip (ms)"),
     "printed model over RH, highs": ("model as printed, highs (ms)", "RH act, highs (ms)"),
     "SLA over RH": ("SLA act (ms)", "RH act, scip (ms)"),
@@ -52,15 +45,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _jobs(quick: bool) -> dict[str, list[Callable[[], Figures]]]:
-    grid, steps, episodes, printed = ("small", 2000, 1, 1) if quick else ("paper", 1_000_000, 10, 7)
+    grid, steps, episodes, printed = ("small", 200, 1, 1) if quick else ("paper", 30_000, 10, 7)
     size = ("--grid", grid, *["--quick"] * quick)
     return {
         "steps": [
             partial(stepping.peers, grid),
-            partial(stepping.single, grid, steps // 4, 0),
-            partial(stepping.batched, grid, steps, 0),
-            partial(stepping.single, grid, steps // 20, NOISE),
-            partial(stepping.batched, grid, steps // 5, NOISE),
+            *(partial(stepping.single, case, grid, steps) for case in CASES),
+            *(
+                partial(stepping.batched, case, grid, 5 * steps, threads)
+                for threads in (1, 2)
+                for case in CASES
+            ),
+            *(
+                partial(stepping.untabulated, case, grid, steps // 2)
+                for case in ("Heatwave", "Exp1")
+            ),
+            partial(stepping.peers, grid),
         ],
         "lookahead": [
             *(
@@ -76,7 +76,10 @@ def _jobs(quick: bool) -> dict[str, list[Callable[[], Figures]]]:
         "start": [partial(deciding.start_up, grid)],
         "run": [partial(deciding.cold_run, *size)],
         "scale": [partial(stepping.scaled, grid, factor, 600) for factor in (1, 3, 10)],
-        "memory": [partial(stepping.endurance, grid, steps)],
+        "memory": [
+            partial(stepping.endurance, case, grid, 2000 if quick else 1_000_000)
+            for case in ("Exp1",)
+        ],
     }
 
 
@@ -85,11 +88,14 @@ def run(args: argparse.Namespace) -> None:
         raise unknown("part", part, PARTS)
     require("psutil", "bench")
     jobs = [job for part, own in _jobs(args.quick).items() if part in args.only for job in own]
+    jobs.insert(0, stepping.compile_kernels)
     figures: Figures = {}
     with progress("measuring", len(jobs)) as advance:
         for job in jobs:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                figures |= pool.submit(job).result()
+                found = pool.submit(job).result()
+            # The peers are timed twice, and their better time counts.
+            figures |= {name: min(value, figures.get(name, value)) for name, value in found.items()}
             advance()
     ratios = {
         name: figures[a] / figures[b] for name, (a, b) in _RATIOS.items() if {a, b} <= set(figures)
