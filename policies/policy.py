@@ -19,7 +19,11 @@ class Policy(Protocol):
         """The index of the level to notify, for each curtailable load."""
 
 
-class FixedPolicy:
+class ReadsState:
+    """Marks a policy that needs the state alone, so that no relief is computed for it."""
+
+
+class FixedPolicy(ReadsState):
     """Asks for one level throughout, as soon as the dwell rule allows."""
 
     def __init__(self, problem: Problem, level: Array) -> None:

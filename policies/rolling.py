@@ -14,11 +14,12 @@ from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Solution, solve
 from policies.lookahead.views import primary_view
 from policies.options import Lookahead
+from policies.policy import ReadsState
 
 _solved: Memo[tuple[Array, str]] = Memo(20_000)
 
 
-class LookaheadPolicy:
+class LookaheadPolicy(ReadsState):
     """Solves a look-ahead at each step, and gives the notices that are due now.
 
     A decision depends on the state alone, so one that was met before is not solved again.

@@ -13,7 +13,7 @@ from lsoc_env.engine.transition import Outcome, as_action, transition
 from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State, initial_state
-from policies.policy import Policy
+from policies.policy import Policy, ReadsState
 
 
 class PolicyError(InputError):
@@ -33,8 +33,9 @@ def play(
 ) -> Iterator[Step]:
     """Run the episode with these draws, from its start or from `state` at hour 0."""
     engine, state = Engine(problem), state or initial_state(problem, draws[:1])
+    observe = engine.observe_raw if isinstance(policy, ReadsState) else engine.observe_one
     for hour in range(problem.hours):
-        observation = engine.observe_one(state)
+        observation = observe(state)
         try:
             if hour == 0:
                 policy.reset()
@@ -54,7 +55,8 @@ def fixed_plan(problem: Problem, policy: Policy, state: State | None = None) -> 
 
     A policy that has `plan(observation)`, returning the actions of all hours, is asked that once.
     """
-    planner = _Planned(policy) if hasattr(policy, "plan") else policy
+    kind = _PlannedFromState if isinstance(policy, ReadsState) else _Planned
+    planner = kind(policy) if hasattr(policy, "plan") else policy
     return play(problem, planner, supposed_draws(problem), state)
 
 
@@ -71,3 +73,7 @@ class _Planned:
             self._actions = self._planner.plan(observation)
             self.status = getattr(self._planner, "status", "")
         return np.asarray(self._actions[hour])
+
+
+class _PlannedFromState(_Planned, ReadsState):
+    pass

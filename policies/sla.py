@@ -87,11 +87,19 @@ class StochasticLookahead(LookaheadPolicy):
         # A Latin hypercube: each draw covers its range evenly over the samples.
         strata = rng.permuted(np.tile(np.arange(samples)[:, None], (hours, 1, width)), axis=1)
         draws = as_draws(problem, (strata + rng.random(strata.shape)) / samples)
-        engine, batch, states = Engine(problem, samples), state.take([0] * samples), []
-        hold = batch.notified[:, -1].astype(np.int64)
-        for hour in range(hours):
+        batch = state.take([0] * samples)
+        states, hold = [batch], batch.notified[:, -1].astype(np.int64)
+        engine, calm = Engine(problem, samples), np.zeros(batch.out.shape)
+        for row in draws[:-1]:
+            if problem.failures.stress:
+                batch = transition(engine, batch, hold, row)[0]
+            else:  # no flow bears on what is sampled
+                batch = batch._replace(
+                    hour=batch.hour + 1,
+                    out=problem.failures.next_outages(batch.hour, batch.out, calm, row),
+                    error=problem.demand.next_error(batch.error, row["error"]),
+                )
             states.append(batch)
-            batch = transition(engine, batch, hold, draws[hour])[0]
         out = np.stack([batch.out for batch in states], axis=1)
         error = np.stack([batch.error for batch in states], axis=1)
         delivered = contracts.delivered(draws.T)

@@ -10,7 +10,7 @@ from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.flows import Flows
 from lsoc_env.engine.observation import Observer
 from lsoc_env.engine.outages import Rows
-from lsoc_env.engine.relief import Relief
+from lsoc_env.engine.relief import FEATURES, Relief
 from lsoc_env.engine.settlement import Settled, Settlement
 from lsoc_env.engine.tabulated import tables_of
 from lsoc_env.model.problem import Problem
@@ -77,6 +77,11 @@ class Engine:
     def observe_one(self, state: State) -> dict[str, Array]:
         """The observation of a batch of one."""
         return self.observer.single(self._flat(state))
+
+    def observe_raw(self, state: State) -> dict[str, Array]:
+        """That observation without the relief features, which then cost nothing."""
+        seen = self.observer.single(self.observer.flat(state))
+        return {key: values for key, values in seen.items() if key not in FEATURES}
 
     def _flat(self, state: State) -> Array:
         self._check(state)
