@@ -1,0 +1,83 @@
+"""Feeders in an event: some are weaker than others, cables burn, and some are out at first."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtri
+
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.base.settings import Settings
+from lsoc_env.model.part import Held, Hour, Named, Part
+
+MOST_DEVIATIONS = 2.5
+
+
+class HazardSettings(Settings):
+    base: float = Field(
+        default=0.004, ge=0, le=1
+    )  # per hour at the peak, in place of Weibull ageing
+    spread: float = Field(default=1.35, ge=0, le=3)  # σ of the susceptibility's logarithm
+    cable: float = Field(default=0.05, ge=0)  # per hour and unit of the worst cable's overload
+    out_at_start: int = Field(default=2, ge=0)  # at most half the feeders
+
+
+@dataclass(frozen=True)
+class Hazards(Part):
+    settings: HazardSettings
+    n_feeders: int
+    cable_edge: Array  # (edges with a cable,)
+    cable_limit_kw: Array  # the flow at which its weakest section reaches its rating
+    cable_feeder: Array
+
+    def holds(self) -> dict[str, Held]:
+        most = np.exp(MOST_DEVIATIONS * self.settings.spread) + 1
+        return {"susceptibility": Held(self.n_feeders, 0, most)}
+
+    def draws(self) -> dict[str, tuple[int, float]]:
+        return {"susceptibility": (self.n_feeders, 0.5), "first_out": (self.n_feeders, -1.0)}
+
+    def start(self, held: Named, day: Array, draws: Array) -> None:
+        """Log-normal, with a mean near 1."""
+        spread = self.settings.spread
+        normal = ndtri(draws["susceptibility"]).clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+        held["susceptibility"][:] = np.exp(spread * normal - spread**2 / 2)
+
+    def first_outages(self, held: Named, out: Array, draws: Array) -> Array:
+        """`out` (batch, feeders), filled up with the first to fail. Negative draws add none."""
+        uniform = draws["first_out"]
+        wait = np.where(out, -1, -np.log1p(-uniform.clip(min=0)) / held["susceptibility"])
+        rank = wait.argsort(1, kind="stable").argsort(1)
+        count = min(self.settings.out_at_start, self.n_feeders // 2)
+        return np.asarray(out | (rank < count) & (uniform >= 0))
+
+    def run(self, hour: Hour) -> None:
+        hour.susceptibility = hour.held["susceptibility"].astype(float)
+        _strain(hour.flow_kw, hour.hazard, *self._terms)
+
+    @cached_property
+    def _terms(self) -> tuple[Any, ...]:
+        indices = self.cable_edge.astype(np.uint32), self.cable_feeder.astype(np.uint32)
+        return *indices, *writable(self.cable_limit_kw), float(self.settings.cable)
+
+
+@kernel
+def _strain(
+    flow_kw: Array,
+    hazard: Array,
+    edge: Array,
+    feeder: Array,
+    limit_kw: Array,
+    per_overload: float,
+) -> None:
+    worst = np.empty(hazard.shape[1])
+    for env in range(len(flow_kw)):
+        worst[:] = 0
+        for at in range(len(edge)):
+            size_kw = abs(flow_kw[env, edge[at]])
+            if size_kw > limit_kw[at]:
+                worst[feeder[at]] = max(worst[feeder[at]], size_kw / limit_kw[at] - 1)
+        for f in range(len(worst)):
+            hazard[env, f] += per_overload * worst[f]

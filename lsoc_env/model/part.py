@@ -1,0 +1,88 @@
+"""What a part of the world is: something that a setting turns on, with a state of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from lsoc_env.base.arrays import Array, Record
+
+Named = Mapping[str, Array]
+
+
+class Held(NamedTuple):
+    """An array that a part keeps in the State, and so a key of the observation."""
+
+    size: int
+    low: float
+    high: float
+    load: Array | None = None  # (size,) the load that each entry belongs to, if any
+    feeder: Array | None = None  # or its feeder
+
+
+@dataclass(slots=True)
+class Hour:
+    """The hour being played. Parts read it and write to it in turn; arrays lead with the batch."""
+
+    index: Array
+    day: Array
+    out: Array  # (feeders,)
+    draws: Array  # W, by name
+    held: Named  # what the parts hold, by name. Each brings its own up to the next hour.
+    tally: Named  # the hour's kWh and counts, by name
+    served: Array  # (loads,) which have a source
+    levels: Array  # (curtailable,) in force
+    shed_kw: Array  # (curtailable,)
+    need_kw: Array  # (loads,) what each takes from the grid. Resources change it.
+    flow_kw: Array  # (edges,) known once the resources have run
+    susceptibility: Array  # (feeders,) multiplies the base hazard, where a part sets it
+    hazard: Array  # (feeders,) is added to it
+    next_out: Array  # (feeders,) known once the risks have run
+
+
+class Part(Record):
+    #: What it counts in each hour.
+    tallies: ClassVar[tuple[str, ...]] = ()
+    #: Those of them that are load lost.
+    losses: ClassVar[tuple[str, ...]] = ()
+
+    def holds(self) -> Mapping[str, Held]:
+        return {}
+
+    def draws(self) -> Mapping[str, tuple[int, float]]:
+        """Its parts of a row of W: the size of each, and its value in a supposed future."""
+        return {}
+
+    def prices(self) -> Mapping[str, tuple[str, float]]:
+        """For its tallies that cost money: the kind of cost, and the dollars for a unit."""
+        return {}
+
+    def start(self, held: Named, day: Array, draws: Array) -> None:
+        """Set what it holds at hour 0, where that is not zero."""
+
+    def run(self, hour: Hour) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Resource(Part):
+    """Units that the action controls, with an entry for each. Choice 0 is to do nothing."""
+
+    kind: ClassVar[str]
+    name: Array  # (units,)
+    load: Array  # (places,) the loads at which they can give or take power
+    kw: Array  # (units,)
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    @property
+    def n_choices(self) -> int:
+        raise NotImplementedError
+
+    def allowed(self, held: Named, day: Array, hour: Array) -> Array:
+        """(batch, units, choices): the requests that would be accepted."""
+        raise NotImplementedError
+
+    def act(self, hour: Hour, action: Array, rejected: Array) -> None:
+        """Carry out `action` (batch, units). A request that is not allowed counts as choice 0."""
+        raise NotImplementedError

@@ -1,0 +1,56 @@
+"""Repair: a feeder is out for a log-normal time, of which only the hours so far are known."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+from scipy.special import log_ndtr
+
+from lsoc_env.base.arrays import Array, kernel
+from lsoc_env.base.settings import Settings
+from lsoc_env.model.failures import HOLDS
+from lsoc_env.model.part import Held, Hour, Part
+
+
+class RepairSettings(Settings):
+    median_hours: float = Field(default=14, gt=0)
+    spread: float = Field(default=0.5, ge=0.01)  # σ of the logarithm
+
+
+@dataclass(frozen=True)
+class Repair(Part):
+    """Each hour has its own draw, so the State holds no secret."""
+
+    settings: RepairSettings
+    n_feeders: int
+    hours: int
+
+    @cached_property
+    def chance(self) -> Array:
+        """(hours,) that a feeder is back in the next hour, by its hours out before this one.
+
+        The log-normal time is rounded to whole hours, and is at least one.
+        """
+        ends = np.log((np.arange(self.hours) + 1.5) / self.settings.median_hours)
+        survives = log_ndtr(-ends / self.settings.spread)
+        return np.asarray(-np.expm1(np.diff(survives, prepend=0)))
+
+    def holds(self) -> dict[str, Held]:
+        return {"hours_out": Held(self.n_feeders, 0, self.hours)}
+
+    def draws(self) -> dict[str, tuple[int, float]]:
+        return {"repair": (self.n_feeders, HOLDS)}
+
+    def run(self, hour: Hour) -> None:
+        _repair(hour.out, hour.draws["repair"], self.chance, hour.held["hours_out"], hour.next_out)
+
+
+@kernel
+def _repair(out: Array, draws: Array, chance: Array, hours_out: Array, next_out: Array) -> None:
+    for env in range(len(out)):
+        for feeder in range(out.shape[1]):
+            if out[env, feeder]:
+                so_far = min(int(hours_out[env, feeder]), len(chance) - 1)
+                stays = draws[env, feeder] >= chance[so_far]
+                next_out[env, feeder], hours_out[env, feeder] = stays, stays * (so_far + 1)

@@ -1,0 +1,102 @@
+"""Weather: the air's temperature, and each episode's own heat wave, which moves all demand."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtri
+
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.base.settings import Settings
+from lsoc_env.model.part import Held, Hour, Named, Part
+
+HOTTEST_HOUR = 15
+MOST_DEVIATIONS = 2.5
+
+
+class WeatherSettings(Settings):
+    mean_c: float = Field(default=31.0, ge=-50, le=55)  # without a temperature series
+    swing_c: float = Field(default=4.5, ge=0, le=20)  # above the mean at 15:00, below at 03:00
+    spread_c: float | None = Field(default=None, ge=0, le=5)  # of a day; 1.5, or 0 with a history
+    persistence: float = Field(default=0.6, ge=0, lt=1)  # from one day to the next
+    demand_per_c: float = Field(default=0.0288, ge=0, le=0.05)  # 1.6% per °F
+
+    def usual_c(self, clock: Array) -> Array:
+        phase = 2 * np.pi * (clock - HOTTEST_HOUR) / 24
+        return np.asarray(self.mean_c + self.swing_c * np.cos(phase))
+
+
+@dataclass(frozen=True)
+class Weather(Part):
+    """Each day is some degrees off `usual_c`, which is known from the start.
+
+    That offset holds at the middle of each 24 hours, and is interpolated between them.
+    """
+
+    usual_c: Array  # (days, hours + 1)
+    spread_c: float
+    persistence: float
+    demand_per_c: float
+
+    @cached_property
+    def _shares(self) -> Array:
+        """(hours + 1, days of an episode): how much of each day's offset an hour has."""
+        hours = np.arange(self.usual_c.shape[1])
+        middles = np.arange(12, len(hours) + 11, 24)
+        return np.column_stack([np.interp(hours, middles, day) for day in np.eye(len(middles))])
+
+    def holds(self) -> dict[str, Held]:
+        most = MOST_DEVIATIONS * self.spread_c + 1
+        return {
+            "heat_wave": Held(self._shares.shape[1], -most, most),
+            "ambient": Held(1, self.usual_c.min() - most, self.usual_c.max() + most),
+            "demand_factor": Held(1, 0, 2),
+        }
+
+    def draws(self) -> dict[str, tuple[int, float]]:
+        return {"heat_wave": (self._shares.shape[1], 0.5)}
+
+    def start(self, held: Named, day: Array, draws: Array) -> None:
+        offset = ndtri(draws["heat_wave"]).clip(-8, 8)
+        for later in range(1, offset.shape[1]):
+            offset[:, later] *= np.sqrt(1 - self.persistence**2)
+            offset[:, later] += self.persistence * offset[:, later - 1]
+        held["heat_wave"][:] = self.spread_c * offset.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+        self._set(held, day, np.full(len(day), -1))
+
+    def run(self, hour: Hour) -> None:
+        self._set(hour.held, hour.day, hour.index)
+
+    def ahead(self, held: Named, day: int, hours: Array) -> tuple[Array, Array]:
+        """The ambient temperature and the factor on demand in these hours, for one env."""
+        offset = self._shares[hours] @ held["heat_wave"][0]
+        return self.usual_c[day, hours] + offset, 1 + self.demand_per_c * offset
+
+    @cached_property
+    def _terms(self) -> tuple[Array, Array, float]:
+        return *writable(self.usual_c, self._shares), float(self.demand_per_c)
+
+    def _set(self, held: Named, day: Array, before: Array) -> None:
+        _set(day, before, held["heat_wave"], held["ambient"], held["demand_factor"], *self._terms)
+
+
+@kernel
+def _set(
+    day: Array,
+    before: Array,
+    heat_wave: Array,
+    ambient: Array,
+    factor: Array,
+    usual_c: Array,
+    shares: Array,
+    demand_per_c: float,
+) -> None:
+    for env in range(len(day)):
+        hour, offset = before[env] + 1, 0.0
+        for at in range(shares.shape[1]):
+            offset += shares[hour, at] * heat_wave[env, at]
+        ambient[env, 0], factor[env, 0] = (
+            usual_c[day[env], hour] + offset,
+            1 + demand_per_c * offset,
+        )
