@@ -1,0 +1,71 @@
+"""A budget of curtailed hours for each contract."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.base.errors import LIMITS
+from lsoc_env.base.settings import Settings
+from lsoc_env.model.contracts import Contracts
+from lsoc_env.model.part import Held, Named, Part
+
+
+class BudgetSettings(Settings):
+    hours: int = Field(default=12, ge=1, le=LIMITS["hours"])
+
+
+@dataclass(frozen=True)
+class Budget(Part):
+    """An hour is spent when it is notified. A level needs the hours of its whole dwell period.
+
+    A contract whose hours run out is released, whatever is asked.
+    """
+
+    contracts: Contracts
+    hours: int
+
+    def holds(self) -> dict[str, Held]:
+        return {"hours_left": Held(len(self.contracts), 0, self.hours, load=self.contracts.load)}
+
+    def start(self, held: Named, day: Array, draws: Array) -> None:
+        held["hours_left"][:] = self.hours
+
+    def affordable(self, held: Named, notified: Array) -> Array:
+        """(batch, curtailable, most levels)."""
+        level = np.arange(self.contracts.levels.shape[1])
+        needed = np.where(level == notified[:, -1, :, None], 1, self.contracts.dwell_hours)
+        return np.asarray((level == 0) | (needed <= held["hours_left"][..., None]))
+
+    def spend(
+        self, held: Named, notified: Array, locked: Array, action: Array, rejected: Array
+    ) -> Array:
+        """Requests (batch, curtailable) that keep all rules. Marks the others in `rejected`."""
+        requests = np.empty(action.shape, np.int64)
+        _spend(held["hours_left"], notified, locked, action, *self._dwell, requests, rejected)
+        return requests
+
+    @cached_property
+    def _dwell(self) -> tuple[Array]:
+        return writable(self.contracts.dwell_hours)
+
+
+@kernel
+def _spend(
+    left: Array,
+    notified: Array,
+    locked: Array,
+    action: Array,
+    dwell_hours: Array,
+    requests: Array,
+    rejected: Array,
+) -> None:
+    for env in range(len(action)):
+        for c in range(action.shape[1]):
+            wanted, last, hours = action[env, c], notified[env, -1, c], left[env, c]
+            needed = (wanted > 0) * (1 if wanted == last else dwell_hours[c, wanted])
+            refused = (needed > hours) | ((locked[env, c] > 0) & (wanted != last))
+            level = last * (hours > 0) if refused else wanted
+            requests[env, c], rejected[env, c], left[env, c] = level, refused, hours - (level > 0)

@@ -1,0 +1,28 @@
+"""A reward in dollars: minus what the hour costs."""
+
+from dataclasses import dataclass
+
+from pydantic import Field
+
+from lsoc_env.base.settings import Settings
+from lsoc_env.model.part import Part
+
+
+class DollarSettings(Settings):
+    """Each kind of source has its own prices."""
+
+    payment_per_kwh: float = Field(default=1, ge=0)  # that a customer sheds
+    lost_per_kwh: float = Field(default=12, ge=0)
+    per_failure: float = Field(default=30_000, ge=0)
+
+
+@dataclass(frozen=True)
+class Dollars(Part):
+    settings: DollarSettings
+
+    def prices(self) -> dict[str, tuple[str, float]]:
+        return {
+            "shed_kwh": ("payments", self.settings.payment_per_kwh),
+            "feeders_failed": ("failures", self.settings.per_failure),
+            "lost_kwh": ("lost_load", self.settings.lost_per_kwh),
+        }

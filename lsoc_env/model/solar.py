@@ -1,0 +1,97 @@
+"""Solar panels, which follow sun and cloud and can be turned down."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.model.part import Held, Hour, Named, Resource
+from lsoc_env.model.siting import Units, UnitSettings
+
+FULL, HALF, OFF = range(3)
+
+
+class SolarSettings(UnitSettings):
+    per_load: float = Field(default=40 / 688, gt=0, le=1)
+    size: float = Field(default=0.3, gt=0)
+    noon_hour: float = Field(default=13, ge=0, le=24)  # on the local clock
+    day_hours: float = Field(default=14, gt=0, le=24)
+    most_cloud: float = Field(default=0.6, ge=0, le=1)  # the share of the sun that it can take
+    persistence: float = Field(default=0.8, ge=0, lt=1)  # of cloud, from hour to hour
+
+
+@dataclass(frozen=True)
+class Solar(Resource):
+    """One sky covers the city. A panel gives no more than its load takes, and none in an outage.
+
+    Each hour, cloud keeps `persistence` of itself, and the rest is drawn from 0 to `most_cloud`.
+    """
+
+    kind = "solar"
+    tallies = ("solar_kwh",)
+    sun: Array  # (days, hours + 1) the share of its kW that a panel gives under a clear sky
+    most_cloud: float
+    persistence: float
+
+    @staticmethod
+    def of(units: Units, settings: SolarSettings, clock: Array) -> "Solar":
+        from_noon = (clock + 0.5 - settings.noon_hour + 12) % 24 - 12
+        sun = np.cos(math.pi * (from_noon / settings.day_hours).clip(-0.5, 0.5)).round(12)
+        return Solar(
+            units.name, units.load, units.kw, sun, settings.most_cloud, settings.persistence
+        )
+
+    @property
+    def n_choices(self) -> int:
+        return 3
+
+    def holds(self) -> dict[str, Held]:
+        return {"cloud": Held(1, 0, 1)}
+
+    def draws(self) -> dict[str, tuple[int, float]]:
+        return {"cloud": (1, 0.5)}
+
+    def start(self, held: Named, day: Array, draws: Array) -> None:
+        held["cloud"][:] = self.most_cloud * draws["cloud"]
+
+    def allowed(self, held: Named, day: Array, hour: Array) -> Array:
+        return np.ones((len(day), len(self), 3), bool)
+
+    def act(self, hour: Hour, action: Array, rejected: Array) -> None:
+        now = hour.day, hour.index, hour.served, hour.need_kw, hour.draws["cloud"]
+        _run(action, *now, hour.held["cloud"], hour.tally["solar_kwh"], *self._terms)
+
+    @cached_property
+    def _terms(self) -> tuple[Any, ...]:
+        arrays = writable(self.load, self.kw, self.sun)
+        return *arrays, float(self.most_cloud), float(self.persistence)
+
+
+@kernel
+def _run(
+    action: Array,
+    day: Array,
+    hour: Array,
+    served: Array,
+    need_kw: Array,
+    draws: Array,
+    cloud: Array,
+    given_kwh: Array,
+    load: Array,
+    kw: Array,
+    sun: Array,
+    most_cloud: float,
+    persistence: float,
+) -> None:
+    for env in range(len(action)):
+        light = sun[day[env], hour[env]] * (1 - cloud[env, 0])
+        for panel, at in enumerate(load):
+            offered = light * kw[panel] * (1 - action[env, panel] / OFF) * served[env, at]
+            given = min(offered, max(need_kw[env, at], 0.0))
+            need_kw[env, at] -= given
+            given_kwh[env] += given
+        cloud[env, 0] = persistence * cloud[env, 0] + (1 - persistence) * most_cloud * draws[env, 0]

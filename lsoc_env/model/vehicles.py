@@ -1,0 +1,126 @@
+"""Hubs for charging vehicles, whose energy can be put off but is owed by a departure time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.model.part import Held, Hour, Named, Resource
+from lsoc_env.model.siting import Units, UnitSettings
+
+AS_USUAL, PUT_OFF = range(2)
+TRACE_KWH = 0.01
+
+
+class VehicleSettings(UnitSettings):
+    per_load: float = Field(default=24 / 688, gt=0, le=1)
+    size: float = Field(default=0.5, gt=0)
+    hours: float = Field(default=5, gt=0)  # of charging that a day's vehicles need
+    arrive_hour: int = Field(default=16, ge=0, le=23)  # on the local clock
+    depart_hour: int = Field(default=7, ge=0, le=23)
+    usd_per_kwh: float = Field(default=0.05, ge=0)  # for each hour in which it is put off
+
+    @model_validator(mode="after")
+    def _there_is_time(self) -> Self:
+        if self.hours > (stay := stay_hours(self.arrive_hour, self.depart_hour)):
+            raise ValueError(f"{self.hours:g} hours of charging do not fit into a stay of {stay}")
+        return self
+
+
+def stay_hours(arrive_hour: Any, depart_hour: Any) -> Any:
+    return (depart_hour - arrive_hour - 1) % 24 + 1
+
+
+@dataclass(frozen=True)
+class Vehicles(Resource):
+    """As usual, a hub charges at full power from the arrival on, on top of its load's demand.
+
+    It cannot be put off past the last hours that will do. What an outage leaves owed is lost.
+    """
+
+    kind = "vehicles"
+    tallies = ("vehicles_kwh", "put_off_kwh", "stranded_kwh")
+    losses = ("stranded_kwh",)
+    kwh: Array  # each day
+    stay: Array  # (hubs,) hours
+    since: Array  # (days, hours + 1, hubs) hours since the last arrival
+    usd_per_kwh: float
+
+    @staticmethod
+    def of(units: Units, settings: VehicleSettings, clock: Array) -> "Vehicles":
+        arrive = units.column("arrive_hour", settings.arrive_hour).astype(np.int64)
+        stay = stay_hours(
+            arrive, units.column("depart_hour", settings.depart_hour).astype(np.int64)
+        )
+        kwh = units.column("kwh", settings.hours * units.kw)
+        units.refuse(
+            kwh > stay * units.kw, "its kwh cannot be charged between arrival and departure"
+        )
+        since = (clock[..., None] - arrive) % 24
+        return Vehicles(units.name, units.load, units.kw, kwh, stay, since, settings.usd_per_kwh)
+
+    @property
+    def n_choices(self) -> int:
+        return 2
+
+    def holds(self) -> dict[str, Held]:
+        return {"owed_kwh": Held(len(self), 0, self.kwh.max() + 1, load=self.load)}
+
+    def prices(self) -> dict[str, tuple[str, float]]:
+        return {"put_off_kwh": ("vehicles", self.usd_per_kwh)}
+
+    def start(self, held: Named, day: Array, draws: Array) -> None:
+        held["owed_kwh"][:] = (self.kwh - self.kw * self.since[day, 0]).clip(min=0)
+
+    def allowed(self, held: Named, day: Array, hour: Array) -> Array:
+        owed, later = held["owed_kwh"], self.stay - self.since[day, hour] - 1
+        can_wait = (owed > 0) & (owed <= self.kw * later + TRACE_KWH)
+        return np.stack([np.ones(owed.shape, bool), can_wait], axis=-1)
+
+    def act(self, hour: Hour, action: Array, rejected: Array) -> None:
+        tally, now = hour.tally, (hour.day, hour.index, hour.served, hour.need_kw)
+        tallies = tally["vehicles_kwh"], tally["put_off_kwh"], tally["stranded_kwh"]
+        _run(action, rejected, *now, hour.held["owed_kwh"], *tallies, *self._terms)
+
+    @cached_property
+    def _terms(self) -> tuple[Array, ...]:
+        return writable(self.load, self.kw, self.kwh, self.stay, self.since)
+
+
+@kernel
+def _run(
+    action: Array,
+    rejected: Array,
+    day: Array,
+    hour: Array,
+    served: Array,
+    need_kw: Array,
+    owed_kwh: Array,
+    charged_kwh: Array,
+    put_off_kwh: Array,
+    stranded_kwh: Array,
+    load: Array,
+    kw: Array,
+    kwh: Array,
+    stay: Array,
+    since: Array,
+) -> None:
+    for env in range(len(action)):
+        for hub, at in enumerate(load):
+            owed, later = float(owed_kwh[env, hub]), stay[hub] - since[day[env], hour[env], hub] - 1
+            can_wait = 0 < owed <= kw[hub] * later + TRACE_KWH
+            rejected[env, hub] = action[env, hub] == PUT_OFF and not can_wait
+            usual = (owed if owed <= kw[hub] + 2 * TRACE_KWH else kw[hub]) * served[env, at]
+            if action[env, hub] == PUT_OFF and can_wait:
+                put_off_kwh[env] += usual
+            else:
+                owed -= usual
+                need_kw[env, at] += usual
+                charged_kwh[env] += usual
+            if later == 0:
+                stranded_kwh[env] += owed
+                owed = 0.0
+            owed_kwh[env, hub] = kwh[hub] if since[day[env], hour[env] + 1, hub] == 0 else owed
