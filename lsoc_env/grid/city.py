@@ -67,6 +67,19 @@ CITIES = {
         spot_networks=(1, 1, 0),
         curtailable=8,
     ),
+    # For Event: feeders that are widely interleaved, and no chronic overload.
+    "event": City(curtailable=200, interleaving=1.0, spot_loading=0.45),
+    "event-small": City(
+        feeders=8,
+        cable_sections=230,
+        mesh_nodes=361,
+        mesh_links=490,
+        mesh_loads=64,
+        spot_networks=(1, 2, 1),
+        curtailable=20,
+        interleaving=1.0,
+        spot_loading=0.45,
+    ),
 }
 
 

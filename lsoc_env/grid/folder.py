@@ -1,15 +1,25 @@
 """A grid as a folder of tables, for people to read and edit. docs/your-grid.md has the format."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array
+from lsoc_env.base.arrays import Array, fields
 from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.base.storage import check_version, staged, write_csv
 from lsoc_env.grid.assemble import assemble, check_unique
-from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
+from lsoc_env.grid.model import (
+    BASE_KVA,
+    DEVICE_KINDS,
+    Branches,
+    Buses,
+    Devices,
+    Grid,
+    Loads,
+    Sources,
+)
 from lsoc_env.grid.topology import feeder_heads, steps_down
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.table import Table
@@ -25,6 +35,7 @@ _TABLES = {
     "lines": ([*_BRANCH, "r_ohm", "x_ohm"], ["starts_feeder", "in_service"]),
     "transformers": ([*_BRANCH, "r_pct", "x_pct"], ["tap", "starts_feeder", "in_service"]),
     "loads": (["name", "bus", "kw"], ["kvar", "generation_kw", "curtailable"]),
+    "devices": (["name", "kind", "bus", "kw"], ["kwh", "charge", "gives_kw"]),
 }
 
 
@@ -64,10 +75,15 @@ def write_folder(grid: Grid, folder: Path) -> None:
             curtailable,
         ],
     }
+    if grid.devices is not None:
+        named = replace(grid.devices, bus=buses.name[grid.devices.bus])
+        columns["devices"] = list(fields(named).values())
+    elif (folder / "devices.csv").exists():  # an earlier grid's must not stay
+        columns["devices"] = []
     with staged(folder) as scratch:
-        for name, (required, optional) in _TABLES.items():
-            rows = zip(*(column.tolist() for column in columns[name]), strict=True)
-            write_csv(scratch / f"{name}.csv", required + optional, rows)
+        for name, own in columns.items():
+            rows = zip(*(column.tolist() for column in own), strict=True)
+            write_csv(scratch / f"{name}.csv", [*_TABLES[name][0], *_TABLES[name][1]], rows)
 
 
 def _ohm_per_unit(kv: Array) -> Array:
@@ -87,7 +103,7 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
                 check_version(
                     int(tables[name].numbers("format_version")[0]), FORMAT_VERSION, found[0]
                 )
-        elif name not in ("about", "transformers"):
+        elif name not in ("about", "transformers", "devices"):
             raise InputError(f"{folder}: has no {name}.csv")
 
     table = tables["buses"]
@@ -122,7 +138,28 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
         if name
     }
     branches = Branches(*(column[live] for column in columns))
-    return assemble(buses, branches, loads, sources, heads, marks, notes)
+    grid = assemble(buses, branches, loads, sources, heads, marks, notes)
+    return replace(
+        grid, devices=_devices(tables["devices"], grid) if tables.get("devices") else None
+    )
+
+
+def _devices(table: Table, grid: Grid) -> Devices:
+    bus = table.indices("bus", "bus", grid.buses.name.tolist())
+    if (bare := ~np.isin(bus, grid.loads.bus)).any():
+        raise table.error(int(bare.argmax()), "its bus needs a row in the loads, if only of 0 kW")
+    charge = table.numbers("charge", math.nan, least=0)
+    if (charge > 1).any():
+        raise table.error(int((charge > 1).argmax()), "charge must be a share from 0 to 1")
+    return Devices(
+        np.array(table.texts("name")),
+        np.array(DEVICE_KINDS)[table.indices("kind", "kind", DEVICE_KINDS)],
+        bus,
+        table.numbers("kw", least=0, strict=True),
+        table.numbers("kwh", math.nan, least=0, strict=True),
+        charge,
+        table.numbers("gives_kw", 0),
+    )
 
 
 def _branches(table: Table, lines: bool, buses: Buses) -> list[Array]:

@@ -53,7 +53,10 @@ def _other_elements(dss: Any, net: Any, bus_index: dict[str, int]) -> list[str]:
             if kind == "vsource":
                 pp.create_ext_grid(net, bus, vm_pu=float(dss.Properties.Value("pu")), name=name)
             else:
-                pp.create_sgen(net, bus, -dss.CktElement.TotalPowers()[0] / 1000, name=name)
+                pv: dict[str, Any] = {}
+                if kind == "pvsystem":
+                    pv = {"type": "PV", "sn_mva": float(dss.Properties.Value("Pmpp")) / 1000}
+                pp.create_sgen(net, bus, -dss.CktElement.TotalPowers()[0] / 1000, name=name, **pv)
         elif kind in ("line", "transformer") and any(dss.CktElement.IsOpen(t, 0) for t in (1, 2)):
             table = net.line if kind == "line" else net.trafo
             table.loc[table.name.str.lower() == name, "in_service"] = False

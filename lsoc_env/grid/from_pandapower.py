@@ -3,6 +3,7 @@
 import copy
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from lsoc_env.base.errors import InputError, check_limit, listing, require
 from lsoc_env.base.storage import check_version
 from lsoc_env.grid.assemble import assemble
 from lsoc_env.grid.graph import components, walk
-from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Grid, Loads, Sources
+from lsoc_env.grid.model import BASE_KVA, Branches, Buses, Devices, Grid, Loads, Sources
 
 FORMAT_VERSION = 1  # of what `to_pandapower` adds to a network
 
@@ -88,7 +89,8 @@ def from_pandapower(net: Any, remarks: Sequence[str] = ()) -> Grid:
     buses = Buses(names[kept], net.bus.vn_kv.to_numpy(float)[kept], _coordinates(net)[kept])
     heads = {branch: name for branch, name in enumerate(starts[closed].tolist()) if name}
     marks = ours.get("landmarks", {})
-    return assemble(buses, branches, Loads(**load_parts), sources, heads, marks, notes)
+    grid = assemble(buses, branches, Loads(**load_parts), sources, heads, marks, notes)
+    return replace(grid, devices=_devices(net, np.where(kept, index, -1)[node]))
 
 
 def _live(table: Any) -> Any:
@@ -223,6 +225,33 @@ def _loads(net: Any, node: Array) -> tuple[Loads, Array]:
         )
     *columns, active = map(np.concatenate, zip(*parts, strict=True))
     return Loads(*columns), active
+
+
+def _devices(net: Any, bus_index: Array) -> Devices | None:
+    """Storage, and static generators whose `type` is PV, where they have a size."""
+    is_pv = np.char.lower(_column(net.sgen, "type", "")) == "pv" if len(net.sgen) else []
+    parts = []
+    for table, kind, name, sign in [
+        (_live(net.storage), "battery", "storage", -1),
+        (_live(net.sgen.loc[is_pv]), "solar", "sgen", 1),
+    ]:
+        kw = 1000 * table.p_mw.to_numpy(float)
+        rated = 1000 * np.fmax(_column(table, "sn_mva", np.nan), _column(table, "max_p_mw", np.nan))
+        kwh = 1000 * _column(table, "max_e_mwh", np.nan)
+        parts.append(
+            (
+                _names(table, name, unique=True),
+                np.full(len(table), kind),
+                bus_index[_at(net, table.bus)],
+                np.where(rated > 0, rated, np.abs(kw)),
+                np.where(kwh > 0, kwh, np.nan),
+                (_column(table, "soc_percent", np.nan) / 100).clip(0, 1),
+                sign * kw * table.scaling.to_numpy(float),
+            )
+        )
+    columns = list(map(np.concatenate, zip(*parts, strict=True)))
+    kept = (columns[2] >= 0) & (columns[3] > 0)
+    return Devices(*(column[kept] for column in columns)) if kept.any() else None
 
 
 def _check_shifts(

@@ -5,21 +5,21 @@ from pathlib import Path
 from typing import Any
 
 from lsoc_env.base.cache import on_disk
-from lsoc_env.base.errors import InputError, check_limit
+from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.grid.defaults import complete
 from lsoc_env.grid.model import Grid
 from lsoc_env.tables.formats import FileFormat
 
-CITY_NAMES = ("paper", "small")
+CITY_NAMES = ("paper", "small", "event", "event-small")
 
 
 def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
     """Open a grid.
 
     Args:
-        source: `"paper"` or `"small"` for a synthetic city; the path of a folder of tables, a
-            pandapower `.json` or an OpenDSS `.dss` file (which is a script, and is run); a
-            pandapower network; or a Grid.
+        source: `"paper"`, `"small"`, `"event"` or `"event-small"` for a synthetic city; the path
+            of a folder of tables, a pandapower `.json` or an OpenDSS `.dss` file (which is a
+            script, and is run); a pandapower network; or a Grid.
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
         options: `encoding`, `decimal` and `sheet`, where a folder's tables leave them open.
     """
@@ -53,7 +53,7 @@ def _read(path: Path, form: FileFormat) -> Grid:
 
         return read_folder(path, form)
     if not path.exists():
-        raise InputError("no such file or folder; the built-in grids are 'paper' and 'small'")
+        raise InputError(f"no such file or folder; the built-in grids are {listing(CITY_NAMES)}")
     check_limit(path.stat().st_size, "bytes in a file", path)
     if path.suffix.lower() == ".dss":
         from lsoc_env.grid.from_opendss import from_opendss

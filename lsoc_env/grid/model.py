@@ -1,7 +1,7 @@
 """The grid as plain arrays. Impedances are per unit on 1 MVA and the buses' nominal voltages."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ BASE_KVA = 1000.0
 # `SUPPLY` is all that lies above the feeders. It carries flow, but never fails or is penalised.
 KINDS = ("cable", "transformer", "secondary", "supply")
 CABLE, TRANSFORMER, SECONDARY, SUPPLY = range(4)
+DEVICE_KINDS = ("battery", "solar")
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,24 @@ class Loads(Record):
     def power_factor(self) -> Array:
         return frozen(np.divide(self.kw, self.kva, out=np.ones(len(self.kw)), where=self.kva > 0))
 
+    def at(self, bus: Array) -> Array:
+        """The load at each of these buses, which must have one."""
+        order = np.argsort(self.bus)
+        return np.asarray(order[np.searchsorted(self.bus, bus, sorter=order)])
+
+
+@dataclass(frozen=True)
+class Devices(Record):
+    """Storage and PV. Their power is part of the loads, unless a task takes them as sources."""
+
+    name: Array
+    kind: Array  # one of DEVICE_KINDS
+    bus: Array
+    kw: Array  # rated
+    kwh: Array  # NaN where it is not known
+    charge: Array  # likewise
+    gives_kw: Array  # in the loads; negative while it charges
+
 
 @dataclass(frozen=True)
 class Sources(Record):
@@ -88,6 +107,7 @@ class Grid(Record):
     sources: Sources
     feeders: Feeders
     notes: tuple[str, ...] = field(default=(), compare=False)
+    devices: Devices | None = field(default=None, compare=False)  # no flow depends on them
 
     def __repr__(self) -> str:
         return (
@@ -98,6 +118,19 @@ class Grid(Record):
     @cached_property
     def key(self) -> str:
         return digest(self)
+
+    def loads_without(self, kinds: Sequence[str]) -> Loads:
+        """The loads, less the constant power of the devices of these kinds."""
+        if self.devices is None:
+            return self.loads
+        own, n_loads = np.isin(self.devices.kind, kinds), len(self.loads.kw)
+        load, kw = self.loads.at(self.devices.bus[own]), self.devices.gives_kw[own]
+        given, taken = (np.bincount(load, side.clip(min=0), n_loads) for side in (kw, -kw))
+        return replace(
+            self.loads,
+            kw=(self.loads.kw - taken).clip(min=0),
+            generation_kw=(self.loads.generation_kw - given).clip(min=0),
+        )
 
     def of_kind(self, kind: int) -> Array:
         return np.flatnonzero(self.feeders.kind == kind)
@@ -121,7 +154,7 @@ class Grid(Record):
 
     def to_arrays(self) -> dict[str, Array]:
         arrays = {"notes": np.array(self.notes, str)}
-        for part in _PARTS:
+        for part in (part for part in _PARTS if getattr(self, part) is not None):
             arrays |= {f"{part}.{k}": v for k, v in fields(getattr(self, part)).items()}
         return arrays
 
@@ -130,6 +163,7 @@ class Grid(Record):
         parts = {
             part: record(**{k.split(".")[1]: v for k, v in arrays.items() if k.startswith(part)})
             for part, record in _PARTS.items()
+            if any(k.startswith(part) for k in arrays)
         }
         return Grid(**parts, notes=tuple(arrays["notes"].tolist()))
 
@@ -140,4 +174,5 @@ _PARTS: dict[str, Any] = {
     "loads": Loads,
     "sources": Sources,
     "feeders": Feeders,
+    "devices": Devices,
 }

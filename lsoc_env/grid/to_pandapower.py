@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from lsoc_env.base.arrays import fields
 from lsoc_env.base.errors import require
 from lsoc_env.grid.folder import is_transformer
 from lsoc_env.grid.from_pandapower import FORMAT_VERSION
-from lsoc_env.grid.model import BASE_KVA, Grid
+from lsoc_env.grid.model import BASE_KVA, DEVICE_KINDS, Grid
 from lsoc_env.grid.topology import feeder_heads
 
 
 def to_pandapower(grid: Grid) -> Any:
     """The columns `starts_feeder` and `curtailable`, and `net.lsoc`, hold what pandapower lacks."""
     pp = require("pandapower", "grids")
-    buses, branches, loads = grid.buses, grid.branches, grid.loads
+    buses, branches, loads = grid.buses, grid.branches, grid.loads_without(DEVICE_KINDS)
     net = pp.create_empty_network(sn_mva=BASE_KVA / 1000)
     places = None if np.isnan(buses.xy).any() else list(map(tuple, buses.xy.tolist()))
     pp.create_buses(net, len(buses.name), buses.kv, name=buses.name.tolist(), geodata=places)
@@ -56,6 +57,17 @@ def to_pandapower(grid: Grid) -> Any:
     net.load["curtailable"] = loads.curtailable
     for load in np.flatnonzero(loads.generation_kw):
         pp.create_sgen(net, int(loads.bus[load]), loads.generation_kw[load] / 1000)
+    if (devices := grid.devices) is not None:
+        for name, kind, bus, kw, kwh, charge, gives_kw in zip(
+            *fields(devices).values(), strict=True
+        ):
+            common = {"name": str(name), "sn_mva": kw / 1000}
+            if kind == "solar":
+                pp.create_sgen(net, int(bus), gives_kw / 1000, type="PV", **common)
+            else:
+                pp.create_storage(
+                    net, int(bus), -gives_kw / 1000, kwh / 1000, soc_percent=100 * charge, **common
+                )
     marks = zip("ABC", grid.feeders.landmarks.tolist(), strict=True)
     named = {mark: str(grid.feeders.name[feeder]) for mark, feeder in marks if feeder >= 0}
     net["lsoc"] = {"format_version": FORMAT_VERSION, "landmarks": named}
