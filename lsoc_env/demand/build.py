@@ -1,10 +1,11 @@
 """From a history to the forecast of each load on a grid."""
 
+import contextlib
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError, field_validator
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.cache import on_disk
@@ -13,18 +14,27 @@ from lsoc_env.base.settings import Settings
 from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, clock, forecast
 from lsoc_env.demand.history import HOUR, History, hour_of_day
 from lsoc_env.demand.model import Demand, error_loadings
-from lsoc_env.demand.synthetic import synthetic_history
+from lsoc_env.demand.synthetic import hot_weekdays, synthetic_history
 from lsoc_env.grid.model import Grid
 
 
 class DemandSettings(Settings):
-    scale: float = Field(default=1.35, gt=0)
+    scale: float | Literal["auto"] = 1.35
+    auto_loading: float = Field(default=1.36, gt=0)  # that "auto" aims at; see `stress_scale`
     start: datetime | None = None  # local time; without it, the history's heaviest days
     start_hour: int = Field(default=8, ge=0, le=23)  # on those days
     days: int = Field(default=1, ge=1, le=366)  # how many of them
     error: float = Field(default=0, ge=0, le=0.25)  # the deviation of demand from its forecast
     persistence: float = Field(default=0.9, ge=0, lt=1)
     holidays: str = "US"  # a country code, or "none"
+
+    @field_validator("scale", mode="wrap")
+    @classmethod
+    def _is_auto_or_positive(cls, value: Any, convert: Any) -> Any:
+        with contextlib.suppress(ValidationError):
+            if (scale := convert(value)) == "auto" or scale > 0:
+                return scale
+        raise ValueError(f'must be "auto" or a number above 0, not {value!r}')
 
 
 def build_demand(
@@ -34,15 +44,22 @@ def build_demand(
     settings: DemandSettings,
     hours: int,
     seed: int,
+    spells: bool = False,
 ) -> tuple[Demand, list[str]]:
     """The Demand from a history, or from the synthetic one for None; and notes on it.
 
-    With `ready`, the history is itself the forecast.
+    With `ready`, the history is itself the forecast. With `spells`, the forecast is the history's
+    heaviest stretches as they came, or synthetic hot weekdays. A scale of "auto" is left as 1.
     """
 
     def build() -> dict[str, Any]:
-        series = history or synthetic_history()
-        if ready:
+        series = history or (
+            hot_weekdays() if spells and not settings.start else synthetic_history()
+        )
+        if spells and not ready:
+            origins = _spells(series, settings, hours, 1 if history is None else settings.days)
+            kw = np.array([series.kw[row : row + hours] for row in origins])
+        elif ready:
             first = row_at(series, settings.start) if settings.start else 0
             origins, kw = np.array([first]), series.kw[None, first : first + hours]
             if kw.shape[1] < hours:
@@ -53,13 +70,15 @@ def build_demand(
         start = np.concatenate([clock(series, row, 1) for row in origins])
         return {"kw": kw, "start": start, "names": series.names, "peak_kw": series.kw.max(0)}
 
-    stored = on_disk("forecasts", (history, ready, settings, hours), build)
+    stored = on_disk("forecasts", (history, ready, spells, settings, hours), build)
     kva, note = spread_over_loads(grid, stored["names"], stored["kw"], stored["peak_kw"], seed)
     loadings = error_loadings(grid.buses.xy[grid.loads.bus], settings.error)
-    demand = Demand(settings.scale * kva, stored["start"], loadings, settings.persistence)
+    scale = 1.0 if settings.scale == "auto" else settings.scale
+    demand = Demand(scale * kva, stored["start"], loadings, settings.persistence)
     if history is None:
         return demand, []
-    return demand, [*history.notes, note, f"demand is forecast from {listing(demand.start, 3)}"]
+    how = "as it came" if spells and not ready else "forecast"
+    return demand, [*history.notes, note, f"demand is {how} from {listing(demand.start, 3)}"]
 
 
 def _origins(history: History, settings: DemandSettings, hours: int) -> Array:
@@ -76,6 +95,22 @@ def _origins(history: History, settings: DemandSettings, hours: int) -> Array:
     total = history.kw.sum(1)
     energy = np.array([total[row : row + hours].sum() for row in rows])
     return np.sort(rows[np.argsort(-energy, kind="stable")[: settings.days]])
+
+
+def _spells(history: History, settings: DemandSettings, hours: int, count: int) -> Array:
+    """The rows at which the heaviest stretches begin that do not overlap."""
+    rows = np.flatnonzero(hour_of_day(history.time) == settings.start_hour)
+    if settings.start is not None:
+        rows = np.array([row_at(history, settings.start)])
+    rows, total = rows[rows + hours <= len(history.time)], history.kw.sum(1)
+    if not len(rows):
+        start = settings.start or f"{settings.start_hour}:00"
+        raise InputError(f"the task needs {hours} hours from {start}, and the series ends before")
+    chosen: list[int] = []
+    for row in sorted(rows.tolist(), key=lambda row: -total[row : row + hours].sum()):
+        if len(chosen) < count and all(abs(row - other) >= hours for other in chosen):
+            chosen.append(row)
+    return np.sort(chosen)
 
 
 def row_at(history: History, when: datetime) -> int:

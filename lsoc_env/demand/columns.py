@@ -38,7 +38,8 @@ class Readings:
     value: Array  # (values,)
 
 
-def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
+def find_readings(sheet: Sheet, form: FileFormat, wanted: str | None = None) -> Readings:
+    """Of demand; or, given a pattern, of the columns whose headers have it, if any do."""
     _spell_serial_dates(sheet)
     top, date = _first_reading(sheet)
     header = _header(sheet, top)
@@ -56,7 +57,7 @@ def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
         name for name, cells in zip(header, columns, strict=True) if name and set(cells) == {""}
     ]:
         sheet.notes.append(f"{sheet.path}: the column {listing(empty)} is empty, and was left out")
-    key, values = _roles(sheet, header, columns, rest, form)
+    key, values = _roles(sheet, header, columns, rest, form, wanted)
 
     cells = ((row, cell) for at in values for row, cell in zip(rows, columns[at], strict=True))
     mark = decimal_mark(sheet, cells, form.decimal)
@@ -173,7 +174,12 @@ def _all_dates(cells: list[Cell]) -> bool:
 
 
 def _roles(
-    sheet: Sheet, header: list[str], columns: list[list[Cell]], rest: list[int], form: FileFormat
+    sheet: Sheet,
+    header: list[str],
+    columns: list[list[Cell]],
+    rest: list[int],
+    form: FileFormat,
+    wanted: str | None,
 ) -> tuple[int | None, list[int]]:
     """The column that names the series, in the long form; and the columns of values."""
 
@@ -189,12 +195,17 @@ def _roles(
 
     labels = [at for at in rest if not numeric(at)]
     values = [at for at in rest if at not in labels and not _NOT_DEMAND.search(header[at])]
+    if wanted:
+        values = [at for at in rest if at not in labels]
+        values = [at for at in values if re.search(wanted, header[at], re.IGNORECASE)] or values
     when = list(zip(*(cells for at, cells in enumerate(columns) if at not in rest), strict=True))
     keys = []
     if len(set(when)) <= 0.75 * len(when):  # the stamps repeat, so some column tells them apart
         keys = [at for at in labels if 1 < len(set(columns[at])) < len(when)]
     key = named(form.series_column) if form.series_column else next(iter(keys), None)
     values = [named(form.value_column)] if form.value_column else [at for at in values if at != key]
+    if not values and wanted:
+        raise InputError(f"{sheet.path}: no column beside the time holds numbers")
     if not values:
         raise InputError(f"{sheet.path}: no column holds demand; name one with --value-column")
     if key is not None and len(values) > 1 and not _by_time_of_day([header[at] for at in values]):

@@ -26,9 +26,13 @@ def read_history(path: str | os.PathLike[str], **options: Any) -> History:
     The options settle what a file leaves open: `unit`, `date_order`, `stamp`, `timezone`,
     `series_column`, `value_column`, `encoding`, `decimal` and `sheet`. See docs/your-data.md.
     """
-    form = FileFormat.parse(options, path)
-    sheet = read_sheet(Path(path), form)
-    readings = find_readings(sheet, form)
+    return read_series(Path(path), FileFormat.parse(options, path))
+
+
+def read_series(path: Path, form: FileFormat, wanted: str | None = None) -> History:
+    """`wanted` is as for `find_readings`."""
+    sheet = read_sheet(path, form)
+    readings = find_readings(sheet, form, wanted)
     stamps = parse_stamps(
         readings.stamps, form.date_order, lambda at, why: sheet.error(readings.stamp_row[at], why)
     )
@@ -53,7 +57,8 @@ def read_history(path: str | os.PathLike[str], **options: Any) -> History:
         sheet.notes.append(
             f"{path}: stamps were taken as the ends of their intervals (see --stamp)"
         )
-    values = _drop_dropouts(sheet, values) * _to_kw(sheet, readings, step)
+    if wanted is None:
+        values = _drop_dropouts(sheet, values) * _to_kw(sheet, readings, step)
 
     hour = (instants + offset[0]) // 3600
     check_limit(int(np.ptp(hour)) * len(readings.names), "cells in a table", path)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lsoc_env.base.arrays import Array
 from lsoc_env.demand.forecaster import day_types
 from lsoc_env.demand.history import HOUR, History, hour_of_day
 
@@ -13,6 +14,7 @@ SUNDAY = np.array([.74, .71, .68, .66, .65, .64, .65, .67, .71, .75, .80, .83,
                    .85, .87, .87, .87, .87, .86, .86, .85, .85, .86, .84, .80])
 # fmt: on
 N_SERIES = 12
+_NAMES = np.array([f"district {number + 1}" for number in range(N_SERIES)])
 
 
 def synthetic_history() -> History:
@@ -25,9 +27,18 @@ def synthetic_history() -> History:
         heat[day] = 0.7 * heat[day - 1] + 0.06 * rng.standard_normal()
     weather = np.exp(np.interp(np.arange(len(time)) / 24, np.arange(len(heat)), heat))
     city = np.where(working, WEEKDAY[hour], SUNDAY[hour]) * weather
-    # Offices gain around 13:00 on working days, and homes around 21:00.
+    noise = rng.lognormal(0, 0.01, (len(time), N_SERIES))
+    return History(time, None, _NAMES, 1000 * city[:, None] * _districts(hour, working) * noise)
+
+
+def hot_weekdays() -> History:
+    """The same districts over eight equal working days, to which an episode adds its weather."""
+    time = np.datetime64("2010-07-05T00:00") + np.arange(8 * 24) * HOUR
+    hour = hour_of_day(time)
+    return History(time, None, _NAMES, 1000 * WEEKDAY[hour, None] * _districts(hour, True))
+
+
+def _districts(hour: Array, working: Array | bool) -> Array:
+    """Offices gain around 13:00 on working days, and homes around 21:00."""
     tilt = working * np.exp(-(((hour - 13) / 4) ** 2)) - np.exp(-(((hour - 21) / 3) ** 2))
-    districts = 1 + tilt[:, None] * np.linspace(-0.12, 0.12, N_SERIES)
-    noise = rng.lognormal(0, 0.01, districts.shape)
-    names = np.array([f"district {number + 1}" for number in range(N_SERIES)])
-    return History(time, None, names, 1000 * city[:, None] * districts * noise)
+    return np.asarray(1 + tilt[:, None] * np.linspace(-0.12, 0.12, N_SERIES))

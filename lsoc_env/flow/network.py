@@ -12,7 +12,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array, fields
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.memo import Memo
-from lsoc_env.flow.radial import Radial, build_radial, sum_up
+from lsoc_env.flow.radial import Radial, build_radial, sum_down, sum_up
 from lsoc_env.flow.sensitivity import DenseSensitivity, SparseSensitivity
 from lsoc_env.grid.graph import components
 from lsoc_env.grid.model import SECONDARY, Grid
@@ -108,6 +108,10 @@ class Network:
     def edge_flows(self, port_kw: Array) -> Array:
         """(batch, edges) from the port flows (batch, ports)."""
         return sum_up(np.ascontiguousarray(port_kw), self.radial.parent)
+
+    def port_weights(self, edge_weights: Array) -> Array:
+        """The transpose of `edge_flows`: (batch, ports) from (batch, edges)."""
+        return sum_down(edge_weights, self.radial.parent)[:, : self.radial.n_ports].copy()
 
     def branch_flows(self, out: Array, kw: Array) -> Array:
         """The flow in every branch, from its start to its end, for the demand `kw` (loads,)."""

@@ -89,3 +89,14 @@ def sum_up(port_kw: Array, parent: Array) -> Array:
             if parent[edge] < n_edges:
                 flow[parent[edge]] += flow[edge]
     return flows
+
+
+@kernel
+def sum_down(weights: Array, parent: Array) -> Array:
+    """Each edge's weight (batch, edges), with those of all edges above it."""
+    total = weights.copy()
+    for row in total:
+        for edge in range(len(parent) - 1, -1, -1):
+            if parent[edge] < len(parent):
+                row[edge] += row[parent[edge]]
+    return total

@@ -81,14 +81,14 @@ class Table:
             raise self.error(texts.index(""), f"{column} is empty")
         return texts
 
-    def indices(self, column: str, what: str, names: Sequence[str]) -> Array:
-        """Where each row's name stands among `names`. Case counts only if it must."""
+    def indices(self, column: str, what: str, names: Sequence[str], required: bool = True) -> Array:
+        """Where each row's name stands among `names`, or -1. Case counts only if it must."""
         index = {name.casefold(): at for at, name in enumerate(names)}
         index |= {name: at for at, name in enumerate(names)}
         found = []
-        for row, name in enumerate(self.texts(column)):
+        for row, name in enumerate(self.texts(column, required)):
             found.append(index.get(name, index.get(name.casefold(), -1)))
-            if found[-1] < 0:
+            if name and found[-1] < 0:
                 raise self.error(row, f"{column}: {unknown(what, name, names)}")
         return np.array(found, int)
 
