@@ -11,11 +11,12 @@ from gymnasium import spaces
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, unknown
 from lsoc_env.engine.core import Engine
+from lsoc_env.engine.ledger import Ledger
 from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE
-from lsoc_env.engine.transition import Outcome, as_action, transition
+from lsoc_env.engine.transition import as_action, transition
 from lsoc_env.model.draws import draw_episode, supposed_draws
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import State, initial_state
+from lsoc_env.model.state import State, action_masks, initial_state
 from lsoc_env.render import draw
 from lsoc_env.task import make_problem
 
@@ -36,19 +37,22 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
 
     `MultiDiscrete`: for each curtailable load, the index of the level that is notified now and in
     force after the load's notice time. Index 0 is no curtailment. A request that would cut a dwell
-    period short leaves the level as it is; `action_masks()` tells which those are.
+    period short leaves the level as it is; `action_masks()` tells which those are. An entry for
+    each source follows, where a task has them. Index 0 always means to do nothing.
 
     ## Observation
 
     A `Dict` of flat float32 `Box`es, and a complete state: `hour`, `day`, `feeders_out`,
     `notified`, `locked`, and the per-load features `demand`, `relief`, `relief_deep` and
     `relief_ahead`. Where demand is uncertain, `error_factors` and `demand_error` too.
-    docs/environment.md defines each.
+    docs/environment.md defines each. With `observe="physical"`, as in Event, the features give way
+    to `loading` and `planned_outages`. Each part of docs/event.md adds its own keys.
 
     ## Reward
 
     The hour's net revenue less its overload penalties, on the full network, unscaled. `info` holds
-    `revenue`, `penalty`, `cost` (the overload), `levels` and `rejected`.
+    `revenue`, `penalty`, `cost` (the overload), `levels` and `rejected`. With `dollars`, it is
+    minus the hour's cost, and `info` has each kind of cost in place of the first two.
 
     ## Start
 
@@ -79,10 +83,10 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
             raise InputError(f"a ready problem takes no settings, but got {', '.join(settings)}")
         self.problem = problem or make_problem(task, **settings)
         self.render_mode = render_mode
-        self.action_space = spaces.MultiDiscrete(self.problem.contracts.n_levels)
+        self.action_space = spaces.MultiDiscrete(self.problem.n_choices)
         self._engine = Engine(self.problem, tabulated=True)
         self.observation_space = self._engine.observer.space()
-        self._shape = (len(self.problem.contracts),)
+        self._shape = self.problem.n_choices.shape
         self._state: State | None = None
         self._draws = np.empty(0)
 
@@ -110,13 +114,17 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
             raise gymnasium.error.ResetNeeded("the episode is over; call reset()")
         requests = as_action(action, self._shape)[None]
         state, outcome = transition(self._engine, state, requests, draws[hour])
-        info = _info(outcome)
-        reward = info["revenue"] - info["penalty"]
+        totals = outcome.totals.tolist()[0]
+        ledger = [] if outcome.ledger is None else outcome.ledger.tolist()[0]
+        info = step_info(
+            self._engine.ledger, outcome.levels[0], outcome.rejected[0], totals, ledger
+        )
+        reward = totals[REVENUE] - totals[PENALTY]
         return state, (self._engine.observe_one(state), reward, hour == problem.hours, False, info)
 
     def action_masks(self) -> Array:
-        """For every level of every load in turn, whether a request for it would be accepted."""
-        return np.asarray(self.problem.contracts.masks(self.state.notified, self.state.locked)[0])
+        """For every choice of every entry in turn, whether a request for it would be accepted."""
+        return np.asarray(action_masks(self.problem, self.state)[0])
 
     def snapshot(self) -> Snapshot:
         """The present moment, with the random state, for `restore`."""
@@ -158,12 +166,14 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         return draw(self.render_mode, self.problem, self.state)
 
 
-def _info(outcome: Outcome) -> dict[str, Any]:
-    totals = outcome.totals.tolist()[0]
-    return {
-        "levels": outcome.levels[0],
-        "rejected": outcome.rejected[0],
-        "revenue": totals[REVENUE],
-        "penalty": totals[PENALTY],
-        "cost": totals[OVERLOAD],
-    }
+def step_info(
+    ledger: Ledger, levels: Array, rejected: Array, totals: Any, figures: Any
+) -> dict[str, Any]:
+    """From the columns of an Outcome's totals and ledger: numbers for one env, arrays for many."""
+    info = {"levels": levels, "rejected": rejected}
+    if not ledger.costs:
+        info["revenue"], info["penalty"] = totals[REVENUE], totals[PENALTY]
+    info["cost"] = totals[OVERLOAD]
+    if len(figures):
+        info.update(zip(ledger.names, figures, strict=True))
+    return info

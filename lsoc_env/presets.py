@@ -3,6 +3,17 @@
 from types import MappingProxyType
 from typing import Any
 
+_EVENT = {
+    "grid": "event",
+    "hours": 72,
+    "observe": "physical",
+    "demand": {"scale": "auto", "start_hour": 0, "days": 5, "error": 0.054, "persistence": 0.96},
+    "contract": {"compliance": 0.75},
+    "failures": {"proximity": 0},
+    **dict.fromkeys(["weather", "heat", "hazards", "repair", "budget", "rebound", "dollars"], True),
+    **dict.fromkeys(["batteries", "vehicles", "solar", "generators"], True),
+}
+
 PRESETS: dict[str, dict[str, Any]] = {
     "Exp1": {"failures": {"out": ["A"], "sure_failure_hour": 1}},
     "Exp2": {"failures": {"out": ["B"], "sure_failure_hour": 1}},
@@ -20,6 +31,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "failures": {"sure_failure_hour": 0, "stress": 0.005},
     },
     "Contracts": {"mixed_contracts": True, "failures": {"out": ["A"], "sure_failure_hour": 1}},
+    "Event": _EVENT,
+    "EventSmall": _EVENT | {"grid": "event-small"},
 }
 
 SEEDS = MappingProxyType(

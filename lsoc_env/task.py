@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +10,23 @@ import numpy as np
 from pydantic import Field
 
 from lsoc_env.base.errors import LIMITS, InputError, unknown
-from lsoc_env.base.settings import Settings, overlay
+from lsoc_env.base.settings import overlay
 from lsoc_env.demand.build import DemandSettings, build_demand
 from lsoc_env.demand.history import History
 from lsoc_env.flow.ac import nominal_factors
+from lsoc_env.flow.stress import stress_scale
 from lsoc_env.grid.load import load_grid
 from lsoc_env.grid.model import Grid
 from lsoc_env.model.contracts import Contract, Contracts
 from lsoc_env.model.failures import FailureSettings, build_failures
 from lsoc_env.model.objective import Weights
 from lsoc_env.model.problem import Problem
+from lsoc_env.parts import PartSettings, own_sources, with_parts
 from lsoc_env.presets import PRESETS
 from lsoc_env.tables.formats import FileFormat
 
 
-class Task(Settings):
+class Task(PartSettings):
     """All that defines a Problem. docs/environment.md has a table of the fields."""
 
     grid: Any = "paper"
@@ -41,26 +44,39 @@ class Task(Settings):
 
     def build(self) -> Problem:
         grid = load_grid(self.grid, self.grid_seed, **self.files.model_dump())
+        grid, own = own_sources(grid, self)
         series, ready = self.series(), self.forecast is not None
         try:
             demand, notes = build_demand(
-                grid, series, ready, self.demand, self.hours, self.grid_seed
+                grid, series, ready, self.demand, self.hours, self.grid_seed, bool(self.weather)
             )
         except InputError as error:
             raise InputError(f"{series.source if series else 'demand'}: {error}") from None
         notes = [*grid.notes, *notes]
         if self.contracts is not None:
             notes = [note for note in notes if not note.startswith("curtailable loads")]
-        return Problem(
+        total_kva = demand.forecast_kva.sum(2)
+        if self.demand.scale == "auto":
+            peak = np.unravel_index(total_kva.argmax(), total_kva.shape)
+            peak_kw = demand.forecast_kva[peak] * grid.loads.power_factor
+            scale = stress_scale(grid, peak_kw, self.demand.auto_loading)
+            demand = replace(demand, forecast_kva=scale * demand.forecast_kva)
+            if notes:  # on a user's grid or history
+                notes.append(f"demand is scaled by {scale:.3g}, from the grid's contingencies")
+        base = None
+        if self.hazards:  # feeders fail most when they carry most
+            base = self.hazards.base * (total_kva.mean(0) / max(total_kva.mean(0).max(), 1e-9)) ** 2
+        problem = Problem(
             grid=grid,
             contracts=self._contracts(grid),
             demand=demand,
-            failures=build_failures(grid, self.failures, self.hours, self.grid_seed),
+            failures=build_failures(grid, self.failures, self.hours, self.grid_seed, base),
             weights=self.weights,
             loss_factor=nominal_factors(grid)[0],
             rating_kva=grid.branches.rating_kva,
             notes=tuple(notes),
         )
+        return with_parts(problem, self, own, series is not None, self.grid_seed, self.files)
 
     def series(self) -> History | None:
         """The forecast or the history, read if it is a path."""

@@ -11,12 +11,11 @@ from gymnasium.vector.utils import batch_space
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
-from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE
 from lsoc_env.engine.threaded import Engines
-from lsoc_env.engine.transition import Outcome, as_action
-from lsoc_env.env import LoadCurtailmentEnv
+from lsoc_env.engine.transition import as_action
+from lsoc_env.env import LoadCurtailmentEnv, step_info
 from lsoc_env.model.draws import draw_episodes
-from lsoc_env.model.state import State, initial_state
+from lsoc_env.model.state import State, action_masks, initial_state
 from lsoc_env.render import draw
 
 
@@ -86,9 +85,12 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         hour = state.hour[0] + 1
         if hour > problem.hours:
             return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        requests = as_action(actions, state.locked.shape)
+        requests = as_action(actions, (self.num_envs, len(problem.n_choices)))
         self._state, outcome, observation = self._engines.step(state, requests, self._draws[hour])
-        info = _infos(outcome)
+        figures: Any = [] if outcome.ledger is None else outcome.ledger.T
+        own = outcome.levels, outcome.rejected, outcome.totals.T, figures
+        info = step_info(self._engines.ledger, *own)
+        info |= {f"_{name}": ~never for name in info}
         terminated = np.full(self.num_envs, hour == problem.hours)
         if hour == problem.hours and self.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
             final = np.empty(self.num_envs, object)
@@ -100,22 +102,11 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         return observation, outcome.reward, terminated, never, info
 
     def action_masks(self) -> Array:
-        """(envs, levels of all loads), as the single env's."""
-        return self.problem.contracts.masks(self.state.notified, self.state.locked)
+        """(envs, choices of all entries), as the single env's."""
+        return action_masks(self.problem, self.state)
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
         states = (self.state.take([env]) for env in range(self.num_envs))
         return tuple(draw(self.render_mode, self.problem, state) for state in states)
-
-
-def _infos(outcome: Outcome) -> dict[str, Any]:
-    info = {
-        "levels": outcome.levels,
-        "rejected": outcome.rejected,
-        "revenue": outcome.totals[:, REVENUE],
-        "penalty": outcome.totals[:, PENALTY],
-        "cost": outcome.totals[:, OVERLOAD],
-    }
-    return info | {f"_{name}": np.ones(len(outcome.levels), bool) for name in info}

@@ -5,6 +5,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.transition import transition
+from lsoc_env.model.meters import Meters
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import initial_state
 from policies.lookahead.build import Future, build_model
@@ -20,6 +21,8 @@ EFFORT = Effort(nodes=20, tolerance=GAP)
 def why_no_bound(problem: Problem) -> str | None:
     if problem.failures.stress:
         return "failures depend on overload here, so no future is fixed apart from the actions"
+    if not all(isinstance(part, Meters) for part in problem.parts):
+        return "it covers the paper's world alone, without the parts of Event"
     return None
 
 

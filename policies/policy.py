@@ -6,7 +6,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, observed_state
+from lsoc_env.model.state import Observation, contracts_only, observed_state
 
 
 class Policy(Protocol):
@@ -16,7 +16,7 @@ class Policy(Protocol):
         """Called before each episode."""
 
     def act(self, observation: Observation) -> Array:
-        """The index of the level to notify, for each curtailable load."""
+        """An index for each entry: the level to notify to each load, then any sources' choices."""
 
 
 class ReadsState:
@@ -24,7 +24,7 @@ class ReadsState:
 
 
 class FixedPolicy(ReadsState):
-    """Asks for one level throughout, as soon as the dwell rule allows."""
+    """Asks for one level throughout, as far as the rules allow."""
 
     def __init__(self, problem: Problem, level: Array) -> None:
         self._problem, self._level = problem, level
@@ -34,7 +34,7 @@ class FixedPolicy(ReadsState):
 
     def act(self, observation: Observation) -> Array:
         state = observed_state(self._problem, observation)
-        return np.where(state.locked[0] == 0, self._level, state.notified[0, -1])
+        return contracts_only(self._problem, state, self._level)
 
 
 def no_curtailment(problem: Problem) -> FixedPolicy:

@@ -8,7 +8,7 @@ from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.memo import Memo
 from lsoc_env.model.contracts import Contracts
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, observed_state
+from lsoc_env.model.state import Observation, State, contracts_only, observed_state
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Solution, solve
@@ -47,7 +47,7 @@ class LookaheadPolicy(ReadsState):
             action, self.status = _solved.get(digest(self._key, *state), decide)
         else:
             action, self.status = decide()
-        return action.astype(np.int64)
+        return contracts_only(self.problem, state, action)
 
 
 def notices(contracts: Contracts, state: State, plan: Array) -> Array:

@@ -42,7 +42,7 @@ def play(
             began = time.perf_counter()
             answer = policy.act(observation)
             seconds = time.perf_counter() - began
-            action = as_action(answer, state.locked.shape[1:]).copy()
+            action = as_action(answer, problem.n_choices.shape).copy()
             following, outcome = transition(engine, state, action[None], draws[hour + 1, None])
         except (Exception, SystemExit) as error:
             raise PolicyError(f"at step {hour}: {type(error).__name__}: {error}") from error

@@ -11,7 +11,7 @@ from lsoc_env.engine.transition import transition
 from lsoc_env.model.draws import as_draws, draw_width, supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State, observed_state
-from policies.lookahead.build import Future, Viewer, build_model, expected_future
+from policies.lookahead.build import Future, Viewer, build_model, demand_ahead, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Effort, Solution, solve
 from policies.lookahead.solvers import GAP
@@ -88,10 +88,11 @@ class StochasticLookahead(LookaheadPolicy):
         strata = rng.permuted(np.tile(np.arange(samples)[:, None], (hours, 1, width)), axis=1)
         draws = as_draws(problem, (strata + rng.random(strata.shape)) / samples)
         batch = state.take([0] * samples)
-        states, hold = [batch], batch.notified[:, -1].astype(np.int64)
+        states, hold = [batch], np.zeros((samples, len(problem.n_choices)), np.int64)
+        hold[:, : len(contracts)] = batch.notified[:, -1]
         engine, calm = Engine(problem, samples), np.zeros(batch.out.shape)
         for row in draws[:-1]:
-            if problem.failures.stress:
+            if problem.failures.stress or problem.parts:
                 batch = transition(engine, batch, hold, row)[0]
             else:  # no flow bears on what is sampled
                 batch = batch._replace(
@@ -105,11 +106,10 @@ class StochasticLookahead(LookaheadPolicy):
         delivered = contracts.delivered(draws.T)
         keys = [digest(*parts) for parts in zip(out, error, delivered, strict=True)]
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-        hour = now + np.arange(hours)
         return [
             Future(
                 out[at],
-                problem.demand.actual_kva(state.day[0], hour, error[at]),
+                demand_ahead(problem, state, error[at]),
                 delivered[at],
                 count / samples,
             )

@@ -2,7 +2,8 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -44,6 +45,12 @@ def writable(*arrays: Array) -> Any:
     return tuple(array.copy() for array in arrays)
 
 
+def columns(matrix: Array, sizes: Mapping[str, int]) -> dict[str, Array]:
+    """Views of a matrix's blocks of columns, by name."""
+    ends = pairwise(accumulate(sizes.values(), initial=0))
+    return {name: matrix[..., a:b] for name, (a, b) in zip(sizes, ends, strict=True)}
+
+
 def frozen(array: Array) -> Array:
     """The same array, from now on read-only."""
     array.flags.writeable = False
@@ -80,8 +87,17 @@ def digest(*parts: object) -> str:
         if isinstance(part, np.ndarray):
             total.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
         elif dataclasses.is_dataclass(part):
-            compared = [field.name for field in dataclasses.fields(part) if field.compare]
-            total.update(digest(*(getattr(part, name) for name in compared)).encode())
+            total.update(digest(*_compared(part)).encode())
         else:
             total.update(repr(part).encode() + b"\0")
     return total.hexdigest()
+
+
+def _compared(record: Any) -> Iterator[Any]:
+    """A field left at a default of None does not count, so a new one changes no stored digest."""
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if field.compare and field.default is not None:
+            yield value
+        elif field.compare and value is not None:
+            yield from (field.name, value)

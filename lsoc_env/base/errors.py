@@ -11,6 +11,7 @@ LIMITS = {
     "buses": 250_000,
     "feeders": 1_000,
     "curtailable loads": 5_000,
+    "sources": 5_000,
     "levels in a contract": 16,
     "hours": 168,
     "scenarios": 10_000,

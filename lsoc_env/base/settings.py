@@ -1,6 +1,6 @@
 """The base of all validated settings."""
 
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -30,6 +30,7 @@ def _describe(model: Any, fault: Any) -> str:
         for part in path:
             model = getattr(model, "model_fields", {}).get(part)
             model = getattr(model, "annotation", None)
+            model = next(iter(get_args(model)), model)  # of `Settings | None`
         table = f" in [{'.'.join(map(str, path))}]" if path else ""
         return str(unknown(f"key{table}", last, getattr(model, "model_fields", ())))
     message = fault["msg"].removeprefix("Value error, ")

@@ -38,10 +38,10 @@ class Demand(Record):
         """(..., loads) for the errors (..., factors)."""
         return np.asarray(self.forecast_kva[day, hour] * (1 + error @ self.loadings).clip(min=0))
 
-    def each_kva(self, day: Array, hour: Array, error: Array) -> Array:
-        """`actual_kva` for a batch, compiled."""
+    def each_kva(self, day: Array, hour: Array, error: Array, factor: Array) -> Array:
+        """`actual_kva` for a batch, times each env's `factor`."""
         kva = np.empty((len(day), self.loadings.shape[1]))
-        _each_kva(day, hour, error, *self._for_kernels, kva)
+        _each_kva(day, hour, error, factor, *self._for_kernels, kva)
         return kva
 
     @cached_property
@@ -74,17 +74,23 @@ def error_loadings(xy: Array, deviation: float) -> Array:
 
 @kernel
 def _each_kva(
-    day: Array, hour: Array, error: Array, forecast_kva: Array, loadings: Array, kva: Array
+    day: Array,
+    hour: Array,
+    error: Array,
+    factor: Array,
+    forecast_kva: Array,
+    loadings: Array,
+    kva: Array,
 ) -> None:
     for env in range(len(day)):
         own, forecast = kva[env], forecast_kva[day[env], hour[env]]
         own[:] = 1
-        for factor in range(len(loadings)):
-            size, unit = error[env, factor], loadings[factor]
+        for at in range(len(loadings)):
+            size, unit = error[env, at], loadings[at]
             for load in range(len(own)):
                 own[load] += size * unit[load]
         for load in range(len(own)):
-            own[load] = forecast[load] * max(own[load], 0.0)
+            own[load] = forecast[load] * max(own[load], 0.0) * factor[env]
 
 
 @kernel

@@ -6,10 +6,11 @@ beforehand. So a step multiplies only for the loads that an action or an outage 
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, inlined, kernel, writable
+from lsoc_env.base.arrays import Array, inlined, kernel
 from lsoc_env.base.memo import Memo
 from lsoc_env.engine.outages import Coupling, Outages, PlainOutages, Rows
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
 
 # The most that is kept of P, and of each other matrix; see docs/performance.md.
 COUPLING_BYTES, MAP_BYTES = 450_000_000, 100_000_000
@@ -31,10 +32,11 @@ class FlowMaps:
         # Which load of a dark zone takes a kW makes no difference, so one stands in for all.
         alone = np.where(network.load_feeder >= 0, -1 - network.loads, network.load_zone)
         _, stand_ins, stand_in = np.unique(alone, return_index=True, return_inverse=True)
-        controlled = problem.contracts.load.copy()
+        controlled = problem.controlled.copy()
         n_hours = demand.forecast_kva[..., 0].size
         most_rows = max(n_hours * (1 + demand.n_factors), len(stand_ins), len(controlled))
         self.complete = demand.is_linear and most_rows * row_bytes <= MAP_BYTES
+        self.forecast_kw = problem.net_kw(demand.forecast_kva)
         self.by_contract = np.ascontiguousarray(network.intact.block(problem.contracts.load).T)
         if self.complete:
             shapes = np.vstack([np.ones(len(loads.kw)), demand.loadings]) * loads.power_factor
@@ -60,39 +62,41 @@ class Flows:
 
     def __init__(self, problem: Problem, batch: int) -> None:
         self.maps = maps = _maps.get(problem.key, lambda: FlowMaps(problem))
-        self._problem, network, loads = problem, problem.network, problem.grid.loads
+        network = problem.network
         self.outages = (
             PlainOutages(network, batch)
             if maps.coupling is None
             else Outages(network, maps.coupling, batch)
         )
-        self._loads = self.outages.served, *writable(loads.power_factor, loads.generation_kw)
 
     def actual(
-        self, rows: Rows, day: Array, hour: Array, error: Array, kva: Array, less_kw: Array
+        self, rows: Rows, state: State, factor: Array, demand_kw: Array, need_kw: Array
     ) -> Array:
-        """(rows, ports) for the demand `kva` that `error` gives, less `less_kw` (rows, loads).
+        """(rows, ports), one row for each env, where the loads take `need_kw` (rows, loads).
 
-        Each env has one row. A load that is not served has no `less_kw`.
+        That is their net `demand_kw` in this state and with this `factor`, but for the controlled.
         """
         maps = self.maps
         if not maps.complete:
-            return self._solved(rows, self._problem.net_kw(kva) - less_kw)
-        known = *self._loads, *maps.of_demand, *maps.of_dropped, *maps.of_controls
-        port_kw = _actual(rows.envs, day, hour, error, kva, less_kw, *known)
+            return self.of_loads(rows, need_kw)
+        known = self.outages.served, *maps.of_demand, *maps.of_dropped, *maps.of_controls
+        now = state.day, state.hour, state.error, factor, demand_kw, need_kw
+        port_kw = _actual(rows.envs, *now, *known)
         self.outages.reroute(rows, port_kw)
         return port_kw
 
     def forecast(self, rows: Rows, day: Array, hour: Array) -> Array:
         """(rows, ports) for the forecast of each row's day and hour, with nothing curtailed."""
-        maps, kva = self.maps, self._problem.demand.forecast_kva
+        maps = self.maps
         if not maps.complete:
-            return self._solved(rows, self._problem.net_kw(kva[day, hour]))
-        port_kw = _forecast(*rows, day, hour, kva, *self._loads, *maps.of_demand, *maps.of_dropped)
+            return self.of_loads(rows, maps.forecast_kw[day, hour])
+        known = maps.forecast_kw, self.outages.served, *maps.of_demand, *maps.of_dropped
+        port_kw = _forecast(*rows, day, hour, *known)
         self.outages.reroute(rows, port_kw)
         return port_kw
 
-    def _solved(self, rows: Rows, net_kw: Array) -> Array:
+    def of_loads(self, rows: Rows, net_kw: Array) -> Array:
+        """(rows, ports) for any power `net_kw` (rows, loads)."""
         served = self.outages.served[rows.envs.repeat(np.diff(rows.first))]
         port_kw = self.maps.spread(net_kw * served)
         self.outages.reroute(rows, port_kw)
@@ -109,16 +113,14 @@ def _add(total: Array, weight: float, row: Array) -> None:
 def _drop(
     flows: Array,
     dropped: Array,
-    kva: Array,
-    power_factor: Array,
-    generation_kw: Array,
+    net_kw: Array,
     stand_in: Array,
     unit_kw: Array,
 ) -> None:
     """Take the loads that have no source out of the intact grid's flows."""
     lost_kw = np.zeros(len(unit_kw))
     for load in dropped:
-        lost_kw[stand_in[load]] += kva[load] * power_factor[load] - generation_kw[load]
+        lost_kw[stand_in[load]] += net_kw[load]
     for at, kw in enumerate(lost_kw):
         if kw:
             _add(flows, -kw, unit_kw[at])
@@ -130,11 +132,10 @@ def _actual(
     day: Array,
     hour: Array,
     error: Array,
-    kva: Array,
-    less_kw: Array,
+    factor: Array,
+    demand_kw: Array,
+    need_kw: Array,
     served: Array,
-    power_factor: Array,
-    generation_kw: Array,
     of_demand: Array,
     of_generation: Array,
     stand_in: Array,
@@ -146,22 +147,22 @@ def _actual(
         port_kw = np.zeros((len(envs), len(of_generation)))
         for row in range(len(envs)):
             for at, load in enumerate(controlled):
-                if less_kw[row, load]:
-                    _add(port_kw[row], -less_kw[row, load], of_controlled[at])
+                if need_kw[row, load] != demand_kw[row, load]:
+                    _add(port_kw[row], need_kw[row, load] - demand_kw[row, load], of_controlled[at])
     else:
         more_kw = np.empty((len(envs), len(controlled)))
         for row in range(len(envs)):
             for at, load in enumerate(controlled):
-                more_kw[row, at] = -less_kw[row, load]
+                more_kw[row, at] = need_kw[row, load] - demand_kw[row, load]
         port_kw = more_kw @ of_controlled
     for row, env in enumerate(envs):
         flows, maps = port_kw[row], of_demand[day[row], hour[row]]
-        _add(flows, 1.0, maps[0])
+        _add(flows, factor[row], maps[0])
         _add(flows, -1.0, of_generation)
-        for factor in range(error.shape[1]):
-            _add(flows, error[row, factor], maps[1 + factor])
+        for at in range(error.shape[1]):
+            _add(flows, factor[row] * error[row, at], maps[1 + at])
         dropped = np.flatnonzero(~served[env])
-        _drop(flows, dropped, kva[row], power_factor, generation_kw, stand_in, of_stand_ins)
+        _drop(flows, dropped, need_kw[row], stand_in, of_stand_ins)
     return port_kw
 
 
@@ -171,10 +172,8 @@ def _forecast(
     first: Array,
     day: Array,
     hour: Array,
-    forecast_kva: Array,
+    forecast_kw: Array,
     served: Array,
-    power_factor: Array,
-    generation_kw: Array,
     of_demand: Array,
     of_generation: Array,
     stand_in: Array,
@@ -187,6 +186,5 @@ def _forecast(
             flows, demand_kw = port_kw[row], of_demand[day[row], hour[row], 0]
             for port in range(len(flows)):
                 flows[port] = demand_kw[port] - of_generation[port]
-            kva = forecast_kva[day[row], hour[row]]
-            _drop(flows, dropped, kva, power_factor, generation_kw, stand_in, of_stand_ins)
+            _drop(flows, dropped, forecast_kw[day[row], hour[row]], stand_in, of_stand_ins)
     return port_kw

@@ -7,13 +7,20 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.base.arrays import Array, inlined, kernel, writable
 from lsoc_env.demand.model import ERROR_BOUND
 from lsoc_env.engine.relief import FEATURES, RELIEF_BOUND, relative_demand
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 
-COMMON_KEYS = ("hour", "day", "feeders_out", "error_factors")  # the others are by load
+# The keys that have an entry for each curtailable load, or several rows of such.
+BY_CONTRACT = ("notified", "locked", "demand_error", *FEATURES)
+
+
+def _hours_until(scheduled: Array) -> Array:
+    """(hours + 1, feeders) until a planned outage begins; 0 if none is to come."""
+    begins = np.where(scheduled[-1], scheduled.argmax(0), 0)
+    return (begins - np.arange(len(scheduled))[:, None]).clip(min=0).astype(np.float32)
 
 
 class Observer:
@@ -31,12 +38,20 @@ class Observer:
             "notified": (contracts.depth * n_loads, 0, 1),
             "locked": (n_loads, 0, max(contracts.dwell_hours.max() - 1, 1)),
         }
+        self._planned = np.zeros((problem.hours + 1, 0), np.float32)
         if demand.n_factors:
-            most = 1.001 * ERROR_BOUND * float(np.abs(self._loadings).sum(0).max())
             self._layout["error_factors"] = demand.n_factors, -ERROR_BOUND, ERROR_BOUND
+        if problem.physical:
+            self._loadings = self._loadings[:, :0].copy()
+            self._planned = _hours_until(problem.failures.scheduled)
+            self._layout["planned_outages"] = self._planned.shape[1], 0, problem.hours
+        elif demand.n_factors:
+            most = 1.001 * ERROR_BOUND * float(np.abs(self._loadings).sum(0).max())
             self._layout["demand_error"] = n_loads, -most, most
-        self._layout |= dict.fromkeys(FEATURES, (n_loads, 0, RELIEF_BOUND))
-        self._layout["demand"] = n_loads, 0, max(relative_demand(problem)[0].max(), 1)
+        self._layout |= {name: held[:3] for name, held in problem.holds.items()}
+        if not problem.physical:
+            self._layout |= dict.fromkeys(FEATURES, (n_loads, 0, RELIEF_BOUND))
+            self._layout["demand"] = n_loads, 0, max(relative_demand(problem)[0].max(), 1)
         sizes = [size for size, *_ in self._layout.values()]
         self._width = sum(sizes)
         parts = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
@@ -55,7 +70,7 @@ class Observer:
     def flat(self, state: State) -> Array:
         """(batch, width), with the last columns left for the features."""
         flat = np.empty((len(state.hour), self._width), np.float32)
-        _fill(flat, *state, self._levels, self._loadings)
+        _fill(flat, *state, self._levels, self._loadings, self._planned)
         return flat
 
     def batch(self, flat: Array) -> dict[str, Array]:
@@ -63,6 +78,14 @@ class Observer:
 
     def single(self, flat: Array) -> dict[str, Array]:
         return dict(zip(self._layout, self._split_row(flat[0])))  # noqa: B905
+
+
+@inlined
+def _put(row: Array, values: Array) -> Array:
+    """Write at the beginning of the row, and return the rest of it."""
+    for at in range(len(values)):
+        row[at] = values[at]
+    return row[len(values) :]
 
 
 @kernel
@@ -74,27 +97,25 @@ def _fill(
     error: Array,
     notified: Array,
     locked: Array,
+    held: Array,
     levels: Array,
     loadings: Array,
+    planned: Array,
 ) -> None:
     batch, depth, n_loads = notified.shape
     for env in range(batch):
         row = flat[env]
         row[0], row[1] = hour[env], day[env]
-        for feeder in range(out.shape[1]):
-            row[2 + feeder] = out[env, feeder]
-        row = row[2 + out.shape[1] :]
+        row = _put(row[2:], out[env])
         for ahead in range(depth):
             for c in range(n_loads):
                 row[c] = levels[c, np.uint8(notified[env, ahead, c])]
             row = row[n_loads:]
-        for c in range(n_loads):
-            row[c] = locked[env, c]
-        if len(loadings):
-            row, by_load = row[n_loads:], np.zeros(n_loads)
+        row = _put(_put(row, locked[env]), error[env])
+        if loadings.size:
+            by_load = np.zeros(n_loads)
             for factor in range(len(loadings)):
-                row[factor] = error[env, factor]
                 for c in range(n_loads):
                     by_load[c] += error[env, factor] * loadings[factor, c]
-            for c in range(n_loads):
-                row[len(loadings) + c] = by_load[c]
+            row = _put(row, by_load)
+        _put(_put(row, planned[hour[env]]), held[env])

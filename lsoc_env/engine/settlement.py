@@ -20,26 +20,40 @@ class Settled(NamedTuple):
     flow_kw: Array  # (batch, edges)
 
 
+class Demanded(NamedTuple):
+    """An hour's demand, once the contracts have acted."""
+
+    totals: Array  # (batch, 5) before the network's costs
+    factor: Array  # (batch,) that the weather puts on demand
+    shed_kw: Array  # (batch, curtailable)
+    demand_kw: Array  # (batch, loads) less any embedded generation
+    need_kw: Array  # (batch, loads) what they take from the grid
+
+
 class Settlement:
-    """The general way: it computes every flow of every env."""
+    """The general way, which computes every flow. States have a row for each of `rows`."""
 
     def __init__(self, problem: Problem, flows: Flows) -> None:
         self._problem, self._flows = problem, flows
         radial, loads = problem.network.radial, problem.grid.loads
-        terms = writable(problem.contracts.load, loads.power_factor, problem.margin)
-        self._loads = flows.outages.served, *terms
-        self._n_edges = len(radial.parent)
+        terms = problem.contracts.load, loads.power_factor, loads.generation_kw, problem.margin
+        self._loads = flows.outages.served, *writable(*terms)
+        self._n_edges, self._ones = len(radial.parent), np.ones(len(flows.outages.served))
         self._edges = *problem.costs.for_kernels(), *writable(radial.parent, radial.feeder)
 
-    def settle(self, rows: Rows, state: State, cut: Array) -> Settled:
-        """Loads shed the shares `cut` (rows, curtailable). `state` has the same rows."""
-        kva = self._problem.demand.each_kva(state.day, state.hour, state.error)
-        totals, less_kw = np.zeros((len(cut), 5)), np.zeros(kva.shape)
-        _serve(kva, cut, rows.envs, *self._loads, totals, less_kw)
-        port_kw = self._flows.actual(rows, state.day, state.hour, state.error, kva, less_kw)
-        flow_kw, overload = np.empty((len(cut), self._n_edges)), np.zeros(state.out.shape)
-        _price(port_kw, flow_kw, *self._edges, totals, overload)
-        return Settled(totals, overload, flow_kw)
+    def loads(self, rows: Rows, state: State, cut: Array, weather: Array | None) -> Demanded:
+        """Curtailable loads shed the shares `cut` of a demand times `weather` (rows, 1)."""
+        factor = self._ones if weather is None else weather.astype(float).ravel()
+        kva = self._problem.demand.each_kva(state.day, state.hour, state.error, factor)
+        totals, shed_kw, need_kw = np.zeros((len(cut), 5)), np.empty(cut.shape), np.empty(kva.shape)
+        _serve(kva, cut, rows.envs, *self._loads, totals, shed_kw, need_kw)
+        return Demanded(totals, factor, shed_kw, kva, need_kw)
+
+    def network(self, rows: Rows, state: State, loads: Demanded) -> Settled:
+        port_kw = self._flows.actual(rows, state, loads.factor, loads.demand_kw, loads.need_kw)
+        flow_kw, overload = np.empty((len(port_kw), self._n_edges)), np.zeros(state.out.shape)
+        _price(port_kw, flow_kw, *self._edges, loads.totals, overload)
+        return Settled(loads.totals, overload, flow_kw)
 
 
 @kernel
@@ -50,23 +64,29 @@ def _serve(
     served: Array,
     curtailable: Array,
     power_factor: Array,
+    generation_kw: Array,
     margin: Array,
     totals: Array,
-    less_kw: Array,
+    shed_kw: Array,
+    need_kw: Array,
 ) -> None:
-    """Fill the totals before the network's costs, and the kW shed (rows, loads)."""
+    """Fill the last three, and turn `kva` into the net demand in kW."""
     for row, env in enumerate(envs):
         revenue = demand = unserved = 0.0
-        for load in range(len(margin)):
-            got = kva[row, load] * served[env, load]
-            revenue += got * margin[load]
-            demand += kva[row, load]
-            unserved += kva[row, load] - got
+        own, lit, need = kva[row], served[env], need_kw[row]
         for c, load in enumerate(curtailable):
-            shed = cut[row, c] * kva[row, load] * served[env, load]
-            less_kw[row, load] = shed * power_factor[load]
+            shed = cut[row, c] * own[load] * lit[load]
+            shed_kw[row, c] = shed * power_factor[load]
             revenue -= shed * margin[load]
             unserved += shed
+        for load in range(len(margin)):
+            got = own[load] * lit[load]
+            revenue += got * margin[load]
+            demand += own[load]
+            unserved += own[load] - got
+            own[load] = need[load] = own[load] * power_factor[load] - generation_kw[load]
+        for c, load in enumerate(curtailable):
+            need[load] -= shed_kw[row, c]
         total = totals[row]
         total[REVENUE], total[DEMAND_KVA], total[UNSERVED_KVA] = revenue, demand, unserved
 

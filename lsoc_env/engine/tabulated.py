@@ -49,7 +49,7 @@ class Tables:
         loads = problem.contracts.load
         power_factor = problem.grid.loads.power_factor[loads]
         most_kw = np.ascontiguousarray(problem.demand.forecast_kva[..., loads] * power_factor)
-        certain = problem.demand.n_factors == 0 and problem.failures.stress == 0
+        certain = not (problem.demand.n_factors or problem.failures.stress or problem.parts)
         self.settles = bool(certain and power_factor.all())
         stored = on_disk(
             "tables",

@@ -18,6 +18,7 @@ class Engines:
     def __init__(self, problem: Problem, batch: int, threads: int) -> None:
         ends = np.linspace(0, batch, min(threads, batch) + 1).astype(int).tolist()
         self._shares = [(Engine(problem, b - a, True), slice(a, b)) for a, b in pairwise(ends)]
+        self.ledger = self._shares[0][0].ledger
 
     def observe(self, state: State) -> dict[str, Array]:
         return dict(self._each(lambda engine, envs: engine.observe(state.take(envs))))
@@ -47,6 +48,8 @@ class Engines:
 def _joined(shares: Sequence[Any]) -> Any:
     """Arrays joined along the batch, within any records and dicts."""
     first = shares[0]
+    if first is None:
+        return None
     if isinstance(first, dict):
         return {key: _joined([share[key] for share in shares]) for key in first}
     if isinstance(first, tuple):

@@ -8,6 +8,7 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.settlement import PENALTY, REVENUE
+from lsoc_env.model.part import Hour
 from lsoc_env.model.state import State
 
 _INT64 = np.dtype(np.int64)
@@ -19,8 +20,11 @@ class Outcome(NamedTuple):
 
     levels: Array  # (batch, curtailable) the fractions in force
     cut: Array  # (batch, curtailable) the fractions that customers really shed
-    rejected: Array  # (batch, curtailable) requests that broke the dwell rule
+    rejected: Array  # (batch, entries of an action) requests that were not allowed
     totals: Array  # (batch, the columns named in `settlement`)
+    # Where the Problem has parts:
+    ledger: Array | None = None  # (batch, `Ledger.names`)
+    flow_kw: Array | None = None  # (batch, edges)
 
     @property
     def reward(self) -> Array:
@@ -28,19 +32,56 @@ class Outcome(NamedTuple):
 
 
 def transition(engine: Engine, state: State, action: Array, draws: Array) -> tuple[State, Outcome]:
-    """Play one hour with the requests `action` (batch, curtailable) and the `draws` (batch,)."""
-    problem, contracts = engine.problem, engine.problem.contracts
+    """Play one hour with the requests `action` (batch, entries) and the `draws` (batch,)."""
+    problem, contracts, held = engine.problem, engine.problem.contracts, state.held
+    if problem.parts:
+        hour = engine.workspace.open(state, action, draws)
+        action, refused = engine.workspace.shares["contracts"]
+        if problem.budget:
+            action = problem.budget.spend(hour.held, state.notified, state.locked, action, refused)
     notified, locked, levels, rejected = contracts.give_notices(
         state.notified, state.locked, action
     )
     cut = levels if contracts.all_comply else levels * contracts.delivered(draws)
-    totals, overload = engine.totals(state, cut)
-    out = problem.failures.next_outages(state.hour, state.out, overload, draws)
-    error = (
-        problem.demand.next_error(state.error, draws["error"]) if state.error.size else state.error
+
+    if problem.parts:
+        refused |= rejected
+        outcome = _play_parts(engine, state, hour, levels, cut)
+        out, held = hour.next_out, engine.workspace.held.copy()
+    else:  # nothing acts between demand and flows, so tables may serve
+        totals, overload = engine.totals(state, cut)
+        out = problem.failures.next_outages(state.hour, state.out, overload, draws)
+        outcome = Outcome(levels, cut, rejected, totals)
+
+    error = state.error
+    if error.size:
+        error = problem.demand.next_error(error, draws["error"])
+    return State(state.hour + _ONE, state.day, out, error, notified, locked, held), outcome
+
+
+def _play_parts(engine: Engine, state: State, hour: Hour, levels: Array, cut: Array) -> Outcome:
+    """All that follows the curtailment."""
+    problem, space = engine.problem, engine.workspace
+    loads = engine.loads(state, cut, hour.held.get("demand_factor"))
+    hour.levels, hour.shed_kw, hour.need_kw = levels, loads.shed_kw, loads.need_kw
+    if problem.rebound:
+        problem.rebound.run(hour)
+    for resource in problem.resources:
+        resource.act(hour, *space.shares[resource.kind])
+    totals, overload, hour.flow_kw = engine.network(state, loads)
+    if problem.transformers:
+        problem.transformers.run(hour)
+    if problem.hazards:
+        problem.hazards.run(hour)
+    hour.next_out = problem.failures.next_outages(
+        state.hour, state.out, overload, hour.draws, hour.susceptibility, hour.hazard
     )
-    following = State(state.hour + _ONE, state.day, out, error, notified, locked)
-    return following, Outcome(levels, cut, rejected, totals)
+    if problem.repair:
+        problem.repair.run(hour)
+    if problem.weather:
+        problem.weather.run(hour)
+    engine.ledger.close(hour, space.ledger, totals)
+    return Outcome(levels, cut, space.rejected.copy(), totals, space.ledger.copy(), hour.flow_kw)
 
 
 def as_action(action: object, shape: tuple[int, ...]) -> Array:
@@ -53,5 +94,5 @@ def as_action(action: object, shape: tuple[int, ...]) -> Array:
     if array.dtype.kind not in "iub" and not (
         array.dtype.kind == "f" and np.isfinite(array).all() and (array % 1 == 0).all()
     ):
-        raise InputError("an action must hold whole numbers: the index of each load's level")
+        raise InputError("an action must hold whole numbers: the index of each entry's choice")
     return np.ascontiguousarray(array, np.int64)

@@ -102,13 +102,18 @@ class Contracts(Record):
         """
         if self.all_comply:
             return np.ones((*draws.shape, len(self)))
-        width = np.minimum(self.compliance, 1 - self.compliance)
-        return np.asarray(self.compliance + width * (2 * draws["compliance"] - 1))
+        least, span = self._delivery
+        return np.asarray(least + span * draws["compliance"])
 
-    def masks(self, notified: Array, locked: Array) -> Array:
-        """(batch, levels of all loads): the requests that would be accepted."""
-        load, level = np.nonzero(self.exists)
-        return np.asarray((locked[:, load] == 0) | (notified[:, -1, load] == level))
+    @cached_property
+    def _delivery(self) -> tuple[Array, Array]:
+        width = np.minimum(self.compliance, 1 - self.compliance)
+        return self.compliance - width, 2 * width
+
+    def allowed(self, notified: Array, locked: Array) -> Array:
+        """(batch, curtailable, most levels): the requests that keep the dwell rule."""
+        stays = notified[:, -1, :, None] == np.arange(self.levels.shape[1])
+        return np.asarray((stays | (locked[..., None] == 0)) & self.exists)
 
     def give_notices(
         self, notified: Array, locked: Array, action: Array

@@ -36,9 +36,15 @@ def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> Arra
 
 
 def supposed_draws(problem: Problem, path: Array | None = None) -> Array:
-    """W in which the feeders in `path` (hours, feeders) fail and no others; all else is average."""
+    """W in which the feeders in `path` (hours, feeders) fail, and no others; none returns.
+
+    All else is average.
+    """
     draws = as_draws(problem, np.full((problem.hours + 1, draw_width(problem)), 0.5))
     draws["failure"], draws["sure_failure"] = HOLDS, -1
+    for part in problem.parts:
+        for name, (_, value) in part.draws().items():
+            draws[name] = value
     if path is not None:
         draws["failure"][: len(path)][path] = FAILS
     return draws

@@ -18,6 +18,8 @@ WEIBULL_SHAPE = 3.3035  # makes the deviation a third of the mean
 AGES = (0.6, 0.8)  # in mean lives: around the age at which the hazard equals its long-run mean
 FAILS, HOLDS = -1.0, 2.0  # draws that settle a feeder's fate, whatever its hazard
 
+_NONE = np.empty((0, 0))
+
 
 class FailureSettings(Settings):
     """Feeders go by name, or as A, B and C."""
@@ -39,6 +41,8 @@ class FailureSettings(Settings):
 class Failures(Record):
     """A feeder that is live in hour t is out from t + 1 with probability 1 − exp(−h), where
     h = hazard[t] · (1 + Σ nearness[feeders out]) + stress · (its overload in hour t).
+
+    Parts may multiply the first term by a susceptibility, and add more.
     """
 
     scheduled: Array  # (hours + 1, feeders) out for certain
@@ -55,7 +59,15 @@ class Failures(Record):
             out[np.flatnonzero(pick >= 0), live[(pick[pick >= 0] * len(live)).astype(int)]] = True
         return np.asarray(out)
 
-    def next_outages(self, hour: Array, out: Array, overload: Array, draws: Array) -> Array:
+    def next_outages(
+        self,
+        hour: Array,
+        out: Array,
+        overload: Array,
+        draws: Array,
+        susceptibility: Array = _NONE,
+        more: Array = _NONE,
+    ) -> Array:
         """The feeders out (batch, feeders) in the hour after `hour`.
 
         The draw for the sure failure picks it in proportion to the hazards. A negative one picks
@@ -63,7 +75,9 @@ class Failures(Record):
         """
         following = np.empty(out.shape, bool)
         uniform = draws["failure"], draws["sure_failure"]
-        _next_outages(hour, out, overload, *uniform, *self._constants, following)
+        _next_outages(
+            hour, out, overload, susceptibility, more, *uniform, *self._constants, following
+        )
         return following
 
     @cached_property
@@ -88,8 +102,10 @@ class Failures(Record):
         return total
 
 
-def build_failures(grid: Grid, settings: FailureSettings, hours: int, seed: int) -> Failures:
-    """The failure model, with each feeder's age drawn by the seed."""
+def build_failures(
+    grid: Grid, settings: FailureSettings, hours: int, seed: int, base: Array | None = None
+) -> Failures:
+    """The failure model, with each feeder's age drawn by the seed; or with a `base` (hours,)."""
     n_feeders = len(grid.feeders.name)
     scheduled = np.tile(grid.feeder_mask(settings.out), (hours + 1, 1))
     for name, hour in settings.planned.items():
@@ -99,6 +115,8 @@ def build_failures(grid: Grid, settings: FailureSettings, hours: int, seed: int)
     lives = lives + np.arange(hours + 1)[:, None] / (24 * settings.mean_days)
     age = lives * math.gamma(1 + 1 / WEIBULL_SHAPE)  # in units of the Weibull scale
     hazard = np.diff(age**WEIBULL_SHAPE, axis=0)
+    if base is not None:
+        hazard[:] = base[:, None].clip(min=1e-300)
 
     centres = feeder_centres(grid)
     distance = np.linalg.norm(centres[:, None] - centres, axis=2) + np.diag([np.inf] * n_feeders)
@@ -117,9 +135,13 @@ def build_failures(grid: Grid, settings: FailureSettings, hours: int, seed: int)
 
 
 def describe_path(grid: Grid, path: Array) -> str:
-    """Outages (hours, feeders) as `F3@0 F7@1`: each feeder that goes out, and from which hour."""
-    events = sorted((path[:, feeder].argmax(), feeder) for feeder in np.flatnonzero(path[-1]))
-    return " ".join(f"{grid.feeders.name[feeder]}@{hour}" for hour, feeder in events)
+    """Outages (hours, feeders) as `F3@0 F7@1-9`: each feeder out, from and until which hour."""
+    changes = np.diff(path.astype(int), axis=0, prepend=0, append=0)
+    events = []
+    for hour, feeder in np.argwhere(changes > 0):
+        back = hour + changes[hour:, feeder].argmin()
+        events.append(f"{grid.feeders.name[feeder]}@{hour}" + f"-{back}" * bool(back < len(path)))
+    return " ".join(events)
 
 
 @kernel
@@ -127,6 +149,8 @@ def _next_outages(
     hour: Array,
     out: Array,
     overload: Array,
+    susceptibility: Array,
+    more: Array,
     draws: Array,
     pick: Array,
     scheduled: Array,
@@ -147,8 +171,12 @@ def _next_outages(
                     rates[f] += nearness[other, f]
         total = 0.0
         for f in range(n_feeders):
-            gone, draw = out[env, f] or scheduled[t + 1, f], draws[env, f]
+            gone, draw = out[env, f] or scheduled[t + 1, f] > scheduled[t, f], draws[env, f]
             strain = stress * overload[env, f] if stress else 0.0
+            if len(susceptibility):
+                rates[f] *= susceptibility[env, f]
+            if len(more):
+                strain += more[env, f]
             rates[f] = 0.0 if gone else rates[f] * hazard[t, f] + strain
             total += rates[f]
             # The probability is below the rate, which spares nearly every exponential.

@@ -1,17 +1,34 @@
 """The Problem: all that is fixed, and that a dispatcher may know."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate, pairwise
+from types import MappingProxyType
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, Record, digest, frozen
+from lsoc_env.base.arrays import Array, Record, columns, digest, fields, frozen
+from lsoc_env.demand.history import hour_of_day
 from lsoc_env.demand.model import Demand
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.grid.model import Grid
+from lsoc_env.model.batteries import Batteries
+from lsoc_env.model.budget import Budget
 from lsoc_env.model.contracts import Contracts
+from lsoc_env.model.dollars import Dollars
 from lsoc_env.model.failures import Failures
+from lsoc_env.model.generators import Generators
+from lsoc_env.model.hazards import Hazards
+from lsoc_env.model.heat import Heat
+from lsoc_env.model.meters import Meters
 from lsoc_env.model.objective import EdgeCosts, Weights, edge_costs
+from lsoc_env.model.part import Held, Part, Resource
+from lsoc_env.model.rebound import Rebound
+from lsoc_env.model.repair import Repair
+from lsoc_env.model.solar import Solar
+from lsoc_env.model.vehicles import Vehicles
+from lsoc_env.model.weather import Weather
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +43,19 @@ class Problem(Record):
     loss_factor: float  # φ
     rating_kva: Array  # (branches,) as the objective takes them; an AC check tightens some
     notes: tuple[str, ...] = field(default=(), compare=False)
+    physical: bool | None = None  # observed without features
+    # The parts that the paper's world lacks, in the order in which they act within an hour.
+    budget: Budget | None = None
+    rebound: Rebound | None = None
+    vehicles: Vehicles | None = None
+    solar: Solar | None = None
+    batteries: Batteries | None = None
+    generators: Generators | None = None
+    transformers: Heat | Meters | None = None
+    hazards: Hazards | None = None
+    repair: Repair | None = None
+    weather: Weather | None = None
+    dollars: Dollars | None = None
 
     def __repr__(self) -> str:
         return f"Problem({self.grid!r}, {len(self.contracts)} contracts, {self.hours} hours)"
@@ -43,7 +73,55 @@ class Problem(Record):
     def only_failures_vary(self) -> bool:
         """Whether a path of failures, which no action can change, settles a whole episode."""
         certain = self.demand.n_factors == 0 and len(self.demand.start) == 1
-        return certain and self.contracts.all_comply and self.failures.stress == 0
+        plain = all(isinstance(part, Meters) for part in self.parts)
+        return certain and plain and self.contracts.all_comply and self.failures.stress == 0
+
+    @property
+    def failures_are_fixed(self) -> bool:
+        """Whether no action can change which feeders are out."""
+        return not (self.failures.stress or self.hazards or isinstance(self.transformers, Heat))
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        return tuple(part for part in fields(self).values() if isinstance(part, Part))
+
+    @cached_property
+    def resources(self) -> tuple[Resource, ...]:
+        return tuple(part for part in self.parts if isinstance(part, Resource))
+
+    @cached_property
+    def controlled(self) -> Array:
+        """The loads whose power an action can change."""
+        return frozen(
+            np.unique(np.hstack([self.contracts.load, *(r.load for r in self.resources)]))
+        )
+
+    @cached_property
+    def n_choices(self) -> Array:
+        """For each entry of an action."""
+        more = [np.full(len(resource), resource.n_choices) for resource in self.resources]
+        return frozen(np.concatenate([self.contracts.n_levels, *more]))
+
+    @cached_property
+    def action_slices(self) -> Mapping[str, slice]:
+        """Where the `contracts` and each kind of source stand in an action."""
+        sizes = {"contracts": len(self.contracts)} | {r.kind: len(r) for r in self.resources}
+        ends = pairwise(accumulate(sizes.values(), initial=0))
+        return MappingProxyType({kind: slice(*at) for kind, at in zip(sizes, ends, strict=True)})
+
+    @cached_property
+    def holds(self) -> Mapping[str, Held]:
+        """What the parts keep in `State.held`, in its order."""
+        return MappingProxyType({k: v for part in self.parts for k, v in part.holds().items()})
+
+    def named(self, held: Array) -> dict[str, Array]:
+        """`State.held` by name, sharing its memory."""
+        return columns(held, {name: own.size for name, own in self.holds.items()})
+
+    @cached_property
+    def clock(self) -> Array:
+        """(days, hours + 1) the local hour of the day."""
+        return frozen((hour_of_day(self.demand.start)[:, None] + np.arange(self.hours + 1)) % 24)
 
     @cached_property
     def margin(self) -> Array:
@@ -75,5 +153,5 @@ class Problem(Record):
             "sure_failure": 1,
             "error": self.demand.n_factors,
             "compliance": 0 if self.contracts.all_comply else len(self.contracts),
-        }
+        } | {name: size for part in self.parts for name, (size, _) in part.draws().items()}
         return np.dtype([(name, float, (size,)) for name, size in sizes.items()])

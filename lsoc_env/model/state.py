@@ -20,6 +20,7 @@ class State(NamedTuple):
     # far. From a load's notice time on, it repeats the latest notice.
     notified: Array
     locked: Array  # (batch, curtailable) steps until another level may be notified
+    held: Array  # (batch, width) float32, what the parts hold; `Problem.named` gives it by name
 
     def take(self, envs: Array | slice | list[int]) -> "State":
         return State(*(part[envs] for part in self))
@@ -31,13 +32,21 @@ def initial_state(problem: Problem, draws: Array) -> State:
     hour = np.zeros(batch, np.int64)
     # No feeder fails by chance before hour 0, so the first one's draw is free to pick the day.
     day = (draws["failure"][:, 0] % 1 * n_days).astype(np.int64) if n_days > 1 else hour
+    out = problem.failures.first_outages(draws)
+    held = np.zeros((batch, sum(own.size for own in problem.holds.values())), np.float32)
+    named = problem.named(held) if problem.parts else {}
+    for part in problem.parts:
+        part.start(named, day, draws)
+    if problem.hazards:
+        out = problem.hazards.first_outages(named, out, draws)
     return State(
         hour,
         day,
-        problem.failures.first_outages(draws),
+        out,
         problem.demand.first_error(draws["error"]),
         np.zeros((batch, contracts.depth, len(contracts)), np.int8),
         np.zeros((batch, len(contracts)), np.int16),
+        held,
     )
 
 
@@ -51,11 +60,40 @@ def observed_state(problem: Problem, observation: Observation) -> State:
         error=np.array([observation.get("error_factors", ())], np.float32),
         notified=problem.contracts.nearest(notified).astype(np.int8),
         locked=observation["locked"][None].astype(np.int16),
+        held=np.concatenate([(), *(observation[key] for key in problem.holds)], dtype=np.float32)[
+            None
+        ],
     )
 
 
+def allowed_levels(problem: Problem, state: State) -> Array:
+    """(batch, curtailable, most levels): the requests to contracts that would be accepted."""
+    allowed = problem.contracts.allowed(state.notified, state.locked)
+    if problem.budget:
+        allowed &= problem.budget.affordable(problem.named(state.held), state.notified)
+    return allowed
+
+
+def action_masks(problem: Problem, state: State) -> Array:
+    """(batch, choices of all entries in turn): the requests that would be accepted."""
+    masks = [allowed_levels(problem, state)[:, problem.contracts.exists]]
+    for resource in problem.resources:
+        allowed = resource.allowed(problem.named(state.held), state.day, state.hour)
+        masks.append(allowed.reshape(len(allowed), -1))
+    return np.concatenate(masks, axis=1)
+
+
+def contracts_only(problem: Problem, state: State, levels: Array) -> Array:
+    """The action that asks for these levels (curtailable,) where the rules allow, and no more."""
+    allowed, loads = allowed_levels(problem, state)[0], np.arange(len(levels))
+    last = state.notified[0, -1]
+    action = np.zeros(len(problem.n_choices), np.int64)
+    action[loads] = np.where(allowed[loads, levels], levels, last * allowed[loads, last])
+    return action
+
+
 def failure_paths(problem: Problem, draws: Array) -> Array:
-    """The feeders out (batch, hours, feeders) under whole episodes' draws, without stress."""
+    """The feeders out (batch, hours, feeders) under whole episodes' draws, with no cascade."""
     paths = [problem.failures.first_outages(draws[:, 0])]
     calm = np.zeros(paths[0].shape)
     for hour in range(problem.hours - 1):

@@ -10,6 +10,7 @@ from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPo
 from torch import Tensor, nn
 
 from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 
@@ -23,6 +24,11 @@ class LoadNetwork(nn.Module):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
+        if problem.physical or problem.resources or problem.budget:
+            raise InputError(
+                "the shared network reads the relief features and sets contracts alone, without "
+                "budgets; on this task train stable-baselines3 itself, as in docs/your-agent.md"
+            )
         contracts, self._hours = problem.contracts, problem.hours
         self._levels = torch.tensor(contracts.levels, dtype=torch.float32)
         self._exists = torch.tensor(contracts.exists)

@@ -17,7 +17,7 @@ from lsoc_env.base.errors import InputError, check_limit
 from lsoc_env.base.storage import atomic, check_version
 from lsoc_env.engine.observation import Observer
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, observed_state
+from lsoc_env.model.state import Observation, action_masks, observed_state
 from lsoc_env.wrappers import level_indices
 from policies.learned.network import LearnedPolicy, LoadNetwork
 from policies.policy import Policy
@@ -98,7 +98,7 @@ class _Sb3Policy:
         model, problem, options = self._model, self._problem, {}
         if isinstance(model, sb3_contrib.MaskablePPO):
             state = observed_state(problem, observation)
-            options["action_masks"] = problem.contracts.masks(state.notified, state.locked)[0]
+            options["action_masks"] = action_masks(problem, state)[0]
         flat = isinstance(model.observation_space, spaces.Box)
         seen = spaces.flatten(self._space, dict(observation)) if flat else observation
         action = np.asarray(model.predict(seen, deterministic=True, **options)[0])

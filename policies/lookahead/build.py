@@ -22,14 +22,24 @@ class Future(NamedTuple):
     probability: float = 1.0
 
 
+def demand_ahead(problem: Problem, state: State, error: Array) -> Array:
+    """kVA (hours, loads) from now on, under the forecast errors `error` (hours, factors)."""
+    hour = state.hour[0] + np.arange(len(error))
+    kva = problem.demand.actual_kva(state.day[0], hour, error)
+    if problem.weather:
+        kva *= problem.weather.ahead(problem.named(state.held), state.day[0], hour)[1][:, None]
+    return kva
+
+
 def expected_future(problem: Problem, state: State, hours: int) -> Future:
-    """No further failure, demand as forecast from what is known, and mean compliance."""
+    """No further failure or repair, demand as forecast from what is known, and mean compliance."""
     ahead, demand = np.arange(hours), problem.demand
     hour = state.hour[0] + ahead
     error = state.error[0] * demand.persistence ** ahead[:, None]
+    scheduled = problem.failures.scheduled
     return Future(
-        state.out[0] | problem.failures.scheduled[hour],
-        demand.actual_kva(state.day[0], hour, error),
+        state.out[0] | (scheduled[hour] & ~scheduled[hour[0]]),
+        demand_ahead(problem, state, error),
         np.tile(problem.contracts.compliance, (hours, 1)),
     )
 

@@ -1,0 +1,82 @@
+"""The hour's kWh and counts, and what they cost."""
+
+from typing import Any
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.engine.settlement import PENALTY, REVENUE, UNSERVED_KVA
+from lsoc_env.model.part import Hour
+from lsoc_env.model.problem import Problem
+
+# The first columns of a ledger. The parts' tallies follow, and then the dollars by kind.
+OWN = ("lost_kwh", "cut_off_kwh", "shed_kwh", "feeders_failed")
+LOST, CUT_OFF, SHED, FAILURES = range(4)
+
+
+class Ledger:
+    """Rows (batch, names) that say what happened in an hour. They are the `info` of a step."""
+
+    def __init__(self, problem: Problem) -> None:
+        parts, loads = problem.parts, problem.grid.loads
+        tallies = [*OWN, *(name for part in parts for name in part.tallies)]
+        prices = {k: v for part in parts if problem.dollars for k, v in part.prices().items()}
+        self.costs = list(dict.fromkeys(f"{kind}_usd" for kind, _ in prices.values()))
+        self.names = tallies + self.costs
+        priced = [(self.names.index(k), self.names.index(f"{v[0]}_usd")) for k, v in prices.items()]
+        nominal_kva = max(loads.kva.sum(), 1e-9)
+        self._terms: tuple[Any, ...] = (
+            *writable(loads.generation_kw, problem.failures.scheduled),
+            np.array([tallies.index(name) for part in parts for name in part.losses], np.int64),
+            np.array(priced, np.int64).reshape(-1, 2),
+            np.array([usd for _, usd in prices.values()], float),
+            tallies.index("overheated_kwh") if "overheated_kwh" in tallies else -1,
+            nominal_kva / max(loads.kw.sum(), 1e-9),
+            float(loads.kva @ problem.margin / nominal_kva),
+        )
+
+    def close(self, hour: Hour, rows: Array, totals: Array) -> None:
+        """Complete the rows. With dollars, their sum takes the place of F in `totals`."""
+        now = hour.index, hour.out, hour.next_out, hour.served, hour.need_kw, hour.shed_kw
+        _close(*now, *self._terms, rows, totals)
+
+
+@kernel
+def _close(
+    hour: Array,
+    out: Array,
+    next_out: Array,
+    served: Array,
+    need_kw: Array,
+    shed_kw: Array,
+    generation_kw: Array,
+    scheduled: Array,
+    losses: Array,
+    priced: Array,
+    prices: Array,
+    overheated: int,
+    kva_per_kw: float,
+    margin: float,
+    rows: Array,
+    totals: Array,
+) -> None:
+    for env in range(len(rows)):
+        row, t, cut_off, shed = rows[env], hour[env], 0.0, 0.0
+        for load in range(need_kw.shape[1]):  # embedded generation is lost with its bus
+            cut_off += (need_kw[env, load] + generation_kw[load]) * (not served[env, load])
+        for c in range(shed_kw.shape[1]):
+            shed += shed_kw[env, c]
+        row[LOST], row[CUT_OFF], row[SHED] = cut_off, cut_off, shed
+        for column in losses:
+            row[LOST] += row[column]
+        for f in range(out.shape[1]):
+            planned = scheduled[t + 1, f] > scheduled[t, f]
+            row[FAILURES] += next_out[env, f] and not (out[env, f] or planned)
+        if overheated >= 0:
+            totals[env, UNSERVED_KVA] += kva_per_kw * row[overheated]
+            totals[env, REVENUE] -= margin * kva_per_kw * row[overheated]
+        if len(prices):
+            totals[env, REVENUE] = totals[env, PENALTY] = 0
+        for at, usd in enumerate(prices):
+            row[priced[at, 1]] += usd * row[priced[at, 0]]
+            totals[env, PENALTY] += usd * row[priced[at, 0]]

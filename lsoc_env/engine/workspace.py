@@ -1,0 +1,58 @@
+"""The arrays in which the parts play an hour, kept so that no step has to set them up."""
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array, kernel
+from lsoc_env.base.errors import InputError
+from lsoc_env.model.part import Hour
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
+
+
+class Workspace:
+    """Nothing in it lasts from one hour to the next, and what leaves it is copied."""
+
+    def __init__(self, problem: Problem, batch: int, tallies: list[str], served: Array) -> None:
+        self._n_choices = problem.n_choices.copy()
+        self.held = np.empty((batch, sum(own.size for own in problem.holds.values())), np.float32)
+        self.ledger = np.empty((batch, len(tallies)))
+        self.action = np.empty((batch, len(self._n_choices)), np.int64)
+        self.rejected = np.empty(self.action.shape, bool)
+        #: Each kind's share of the action and of `rejected`.
+        self.shares = {
+            kind: (self.action[:, own], self.rejected[:, own])
+            for kind, own in problem.action_slices.items()
+        }
+        unset = np.empty((0, 0))
+        self.hour = Hour(
+            **dict.fromkeys(Hour.__slots__, unset)  # type: ignore[arg-type]
+            | {
+                "held": problem.named(self.held),
+                "tally": dict(zip(tallies, self.ledger.T, strict=True)),
+                "served": served,
+                "hazard": np.empty((batch, len(problem.grid.feeders.name))),
+            }
+        )
+
+    def open(self, state: State, action: Array, draws: Array) -> Hour:
+        hour = self.hour
+        hour.index, hour.day, hour.out, hour.draws = state.hour, state.day, state.out, draws
+        self.held[:] = state.held
+        cleared = self.rejected, self.ledger, hour.hazard
+        if (at := _take(action, self._n_choices, self.action, *cleared)) >= 0:
+            raise InputError(f"action[{at}] must be an index from 0 to {self._n_choices[at] - 1}")
+        return hour
+
+
+@kernel
+def _take(
+    action: Array, n_choices: Array, taken: Array, rejected: Array, ledger: Array, hazard: Array
+) -> int:
+    """Copy the action and clear the rest. Returns an entry that is outside the space, or -1."""
+    for env in range(len(action)):
+        for at in range(len(n_choices)):
+            if not 0 <= action[env, at] < n_choices[at]:
+                return at
+            taken[env, at], rejected[env, at] = action[env, at], False
+        ledger[env], hazard[env] = 0, 0
+    return -1
