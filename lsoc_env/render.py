@@ -1,5 +1,6 @@
 """Pictures and text of a state, and the map that reports draw too."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from lsoc_env.base.errors import listing
 from lsoc_env.engine.core import Engine
 from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import CABLE, SECONDARY
+from lsoc_env.model.generators import DEPOT
+from lsoc_env.model.part import Named
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 
@@ -22,14 +25,17 @@ COLOURS = {
     "out": "#000000",
     "over": "#d55e00",
     "curtailed": "#0072b2",
+    "battery": "#007a59",
+    "generator": "#6a3d9a",
     "A": "#56b4e9",
     "B": "#cc79a7",
     "C": "#009e73",
 }
+WARM_C = 100
 
 
 def _now(problem: Problem, state: State) -> tuple[Array, Array]:
-    """The levels notified for this hour, and which components they leave overloaded."""
+    """The levels notified for this hour, and what they leave overloaded with no source's help."""
     levels = problem.contracts.fractions(state.notified[:, 0])
     state = state._replace(hour=state.hour.clip(max=problem.hours - 1))
     flow_kw = Engine(problem).settle(state, levels * problem.contracts.compliance).flow_kw
@@ -51,7 +57,22 @@ def text(problem: Problem, state: State) -> str:
         f"overloaded: {over[:n_transformers].sum()} transformers, "
         f"{over[n_transformers:].sum()} cable sections\n"
         f"curtailed: {listing(curtailed) or 'none'}\n"
-    )
+    ) + "".join(f"{line}\n" for line in _lines(_held(problem, state)))
+
+
+def _held(problem: Problem, state: State) -> Named:
+    return problem.named(state.held[0])
+
+
+def _lines(held: Named) -> Iterator[str]:
+    if "hot_spot" in held:
+        yield f"hottest transformer: {held['hot_spot'].max():.0f} °C"
+    if "charge" in held:
+        yield f"batteries: {held['charge'].mean():.0%} full"
+    if "generator_site" in held:
+        moving = held["travel_left"] > 0
+        placed = (held["generator_site"] != DEPOT) & ~moving
+        yield f"generators: {placed.sum()} at sites, {moving.sum()} on the road"
 
 
 def frame(problem: Problem, state: State) -> Array:
@@ -59,13 +80,19 @@ def frame(problem: Problem, state: State) -> Array:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     title = f"hour {state.hour[0]} of {problem.hours}"
-    canvas = FigureCanvasAgg(map_figure(problem, state.out[0], *_now(problem, state), title))
+    shown = state.out[0], *_now(problem, state), title, _held(problem, state)
+    canvas = FigureCanvasAgg(map_figure(problem, *shown))
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def map_figure(problem: Problem, out: Array, levels: Array, over: Array, title: str) -> "Figure":
-    """The city with the feeders `out`, the `levels` in force and the components `over`."""
+def map_figure(
+    problem: Problem, out: Array, levels: Array, over: Array, title: str, held: Named
+) -> "Figure":
+    """The city with the feeders `out`, the `levels` in force and the components `over`.
+
+    Where the parts hold hot spots, those are shown in place of the transformers' overloads.
+    """
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
 
@@ -107,6 +134,20 @@ def map_figure(problem: Problem, out: Array, levels: Array, over: Array, title: 
         ("overloaded transformer", at_transformer, 1.3 * size, triangle),
         ("curtailed load", cut, 4 * size * levels[levels > 0], ring),
     ]
+    if "hot_spot" in held:
+        hot = np.argsort(held["hot_spot"])[(held["hot_spot"] <= WARM_C).sum() :]
+        at = xy[grid.branches.end[problem.network.radial.transformers[hot]]]
+        scale = {"c": held["hot_spot"][hot], "cmap": "YlOrRd", "vmin": WARM_C - 20, "vmax": 160}
+        marks[1] = (f"hot spot over {WARM_C} °C", at, 1.5 * size, scale)
+    if problem.batteries:
+        square = {"marker": "s", "c": COLOURS["battery"], "linewidths": 0}
+        area = size * (0.2 + held["charge"])
+        marks.append(("battery, by charge", at_load[problem.batteries.load], area, square))
+    if problem.generators:
+        site = held["generator_site"].astype(int)
+        diamond = {"marker": "D", "facecolors": "none", "edgecolors": COLOURS["generator"]}
+        at = at_load[problem.generators.load[site[site != DEPOT]]]
+        marks.append(("generator's site", at, 2.5 * size, diamond))
     for label, at, area, style in marks:
         axes.scatter(at[:, 0], at[:, 1], area, label=label, zorder=3, **style)
     figure.legend(loc="lower center", ncols=3, frameon=False, fontsize=9)

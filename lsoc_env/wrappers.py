@@ -15,14 +15,26 @@ Env = gymnasium.Env[Any, Any]
 
 
 def hourly_revenue(problem: Problem) -> float:
-    """The mean net revenue of an hour in which all demand is served, before losses."""
+    """The mean net revenue of an hour in which all demand is served, before losses.
+
+    With a reward in dollars, it is the cost of losing a hundredth of that hour's load.
+    """
+    if problem.dollars:
+        kw = (problem.demand.forecast_kva @ problem.grid.loads.power_factor).mean()
+        return max(float(kw) * problem.dollars.settings.lost_per_kwh / 100, 1.0)
     return max(abs(float((problem.demand.forecast_kva @ problem.margin).mean())), 1e-9)
 
 
 def level_indices(problem: Problem, action: Array) -> Array:
-    """The nearest levels to an action from −1 (none) to 1 (each load's highest)."""
+    """The nearest levels to an action from −1 (none) to 1 (each load's highest).
+
+    A source's choices are spread evenly over that range.
+    """
     share = (np.clip(action, -1, 1) + 1) / 2
-    return problem.contracts.nearest(share * problem.contracts.levels[:, -1])
+    contracts, indices = problem.contracts, np.rint(share * (problem.n_choices - 1)).astype(int)
+    own = share[..., : len(contracts)]
+    indices[..., : len(contracts)] = contracts.nearest(own * contracts.levels[:, -1])
+    return np.asarray(indices)
 
 
 class ScaleReward(TransformReward[Any, Any]):

@@ -35,6 +35,22 @@ class Stochastic(Lookahead):
     seed: int = Field(default=0, ge=0)
 
 
+class Thresholds(Settings):
+    """Of `rule`, on a load's worth from 0 to 1."""
+
+    start: float = Field(default=1.25, ge=0)  # the loading from which a hot transformer counts
+    width: float = Field(default=0.2, gt=0)
+    margin: float = Field(default=0.15, ge=0)  # of loading, kept clear of charging
+    curtail: float = 0.15
+    curtail_deep: float = 0.25
+    discharge: float = 0.15
+    charge: float = 0.05
+    put_off: float = 0.05
+    run: float = 0.03
+    move: float = 0.1
+    without: tuple[Literal["contracts", "batteries", "vehicles", "solar", "generators"], ...] = ()
+
+
 class Training(Settings):
     algorithm: Literal["maskable-ppo", "ppo"] = "maskable-ppo"
     steps: int = Field(default=150_000, ge=1)

@@ -10,15 +10,17 @@ from lsoc_env.base.errors import InputError, unknown
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.problem import Problem
 from policies.calibration import calibrate
-from policies.options import Calibrated, Lookahead, Stochastic
+from policies.options import Calibrated, Lookahead, Stochastic, Thresholds
 from policies.policy import Policy, base, no_curtailment
 from policies.rolling import RollingHorizon
 from policies.rollout import PolicyError
+from policies.rule import Rule
 from policies.sla import StochasticLookahead
 
-OPTIONS: dict[str, type[Lookahead]] = {
+OPTIONS: dict[str, type[Settings]] = {
     "none": Lookahead,  # these two take the common options, and need none of them
     "base": Lookahead,
+    "rule": Thresholds,
     "rh": Lookahead,
     "cfa": Calibrated,
     "vfa": Calibrated,
@@ -30,8 +32,8 @@ def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Poli
     """Build a policy, calibrating it where needed.
 
     Args:
-        name: `none`, `base`, `rh`, `cfa`, `vfa` or `sla`; the `.zip` that `lsoc train` saved; or
-            `file.py:factory`, where `factory(problem, **options)` returns a policy.
+        name: `none`, `base`, `rule`, `rh`, `cfa`, `vfa` or `sla`; the `.zip` that `lsoc train`
+            saved; or `file.py:factory`, where `factory(problem, **options)` returns a policy.
         problem: As in `env.unwrapped.problem`.
         options: `solver` (`scip`, `highs` or `cp-sat`), and the others in docs/policies.md.
     """
@@ -39,6 +41,8 @@ def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Poli
     parsed = check(name, options)
     if name in ("none", "base"):
         return base(problem) if name == "base" else no_curtailment(problem)
+    if isinstance(parsed, Thresholds):
+        return Rule(problem, parsed)
     if isinstance(parsed, Stochastic):
         return StochasticLookahead(problem, parsed)
     if isinstance(parsed, Calibrated):

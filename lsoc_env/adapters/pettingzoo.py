@@ -8,7 +8,8 @@ from gymnasium import spaces
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import require
-from lsoc_env.engine.observation import COMMON_KEYS
+from lsoc_env.engine.observation import BY_CONTRACT
+from lsoc_env.model.problem import Problem
 
 require("pettingzoo", "multiagent")
 from pettingzoo import ParallelEnv  # noqa: E402
@@ -16,12 +17,34 @@ from pettingzoo import ParallelEnv  # noqa: E402
 __all__ = ["FeederParallelEnv"]
 
 
+def _owners(problem: Problem) -> tuple[Array, dict[str, Array]]:
+    """The feeder of each entry of an action, and of each observed array that is not common."""
+    network, feeders = problem.network, np.arange(len(problem.grid.feeders.name))
+    shares = network.intact.block(problem.controlled)
+    of_load = np.zeros(len(network.loads), int)
+    of_load[problem.controlled] = (
+        shares @ (network.radial.feeder[: shares.shape[1], None] == feeders)
+    ).argmax(1)
+    entries = [of_load[problem.contracts.load]]
+    for resource in problem.resources:
+        moves = resource is problem.generators
+        entries.append(np.resize(feeders, len(resource)) if moves else of_load[resource.load])
+    of_key = dict.fromkeys(BY_CONTRACT, entries[0])
+    for key, held in problem.holds.items():
+        if held.load is not None:
+            of_key[key] = of_load[held.load]
+        elif held.feeder is not None:
+            of_key[key] = held.feeder
+    return np.concatenate(entries), of_key
+
+
 class FeederParallelEnv(ParallelEnv):
     """`FeederParallelEnv("lsoc/Exp1-v0")`; further keywords go to the env.
 
     An agent notifies the curtailable loads that its feeder supplies most in the intact grid, even
     while that feeder is out. It observes those loads and the common keys. All share one reward.
-    A feeder with no such load has one action, which does nothing.
+    A feeder with no such load has one action, which does nothing. Sources go with their loads, and
+    mobile generators are dealt out in turn.
     """
 
     def __init__(self, env_id: str = "lsoc/Exp1-v0", **arguments: Any) -> None:
@@ -29,44 +52,34 @@ class FeederParallelEnv(ParallelEnv):
         self._env = env
         self.metadata = {**self._env.metadata, "name": "lsoc_feeders_v0"}
         self.render_mode, problem = self._env.render_mode, self._env.problem
-        self._contracts = contracts = problem.contracts
         self.possible_agents = problem.grid.feeders.name.tolist()
         self.agents: list[str] = []
 
-        network, feeders = problem.network, np.arange(len(self.possible_agents))
-        shares = network.port_flows(feeders < 0, np.eye(len(contracts)), contracts.load)
-        owner = (shares @ (network.radial.feeder[: shares.shape[1], None] == feeders)).argmax(1)
-        self.loads = {
-            name: np.flatnonzero(owner == f) for f, name in enumerate(self.possible_agents)
-        }
+        self._n_choices, (of_entry, of_key) = problem.n_choices, _owners(problem)
+        agents = list(enumerate(self.possible_agents))
+        #: Each agent's entries of the env's action.
+        self.loads = {name: np.flatnonzero(of_entry == f) for f, name in agents}
         self.state_space = spaces.flatten_space(self._env.observation_space)
         self.action_spaces, self.observation_spaces = {}, {}
-        for agent, loads in self.loads.items():
-            self.action_spaces[agent] = spaces.MultiDiscrete(
-                contracts.n_levels[loads].tolist() or [1]
-            )
-            self.observation_spaces[agent] = spaces.Dict(
-                {
-                    key: spaces.Box(self._own(agent, key, box.low), self._own(agent, key, box.high))
-                    for key, box in self._env.observation_space.items()
-                }
-            )
-
-    def _own(self, agent: str, key: str, values: Array) -> Array:
-        if key in COMMON_KEYS:
-            return values.copy()
-        return values.reshape(-1, len(self._contracts))[:, self.loads[agent]].ravel()
+        self._seen: dict[str, dict[str, Array]] = {agent: {} for agent in self.possible_agents}
+        for feeder, agent in agents:
+            own = self._n_choices[self.loads[agent]].tolist()
+            self.action_spaces[agent] = spaces.MultiDiscrete(own or [1])
+            boxes: dict[str, Any] = {}
+            for key, box in self._env.observation_space.items():
+                owner = np.resize(of_key.get(key, feeder), box.shape)
+                self._seen[agent][key] = at = np.flatnonzero(owner == feeder)
+                boxes[key] = spaces.Box(box.low[at], box.high[at])
+            self.observation_spaces[agent] = spaces.Dict(boxes)
 
     def _share(self, observation: dict[str, Array], info: dict[str, Any]) -> tuple[Any, Any]:
         self._observation = observation
-        masks = np.split(
-            self._env.action_masks().astype(np.int8), np.cumsum(self._contracts.n_levels)
-        )
+        masks = np.split(self._env.action_masks().astype(np.int8), np.cumsum(self._n_choices))
         observations, infos = {}, {}
-        for agent, loads in self.loads.items():
-            observations[agent] = {k: self._own(agent, k, v) for k, v in observation.items()}
-            infos[agent] = {k: v[loads] if np.ndim(v) else v for k, v in info.items()}
-            infos[agent]["action_mask"] = tuple(masks[c] for c in loads) or (np.ones(1, np.int8),)
+        for agent, own in self.loads.items():
+            observations[agent] = {k: v[self._seen[agent][k]] for k, v in observation.items()}
+            infos[agent] = {k: v[own[own < len(v)]] if np.ndim(v) else v for k, v in info.items()}
+            infos[agent]["action_mask"] = tuple(masks[at] for at in own) or (np.ones(1, np.int8),)
         return observations, infos
 
     def observation_space(self, agent: str) -> Any:
@@ -80,7 +93,7 @@ class FeederParallelEnv(ParallelEnv):
         return self._share(*self._env.reset(seed=seed))
 
     def step(self, actions: dict[str, Array]) -> tuple[Any, Any, Any, Any, Any]:
-        joint = np.zeros(len(self._contracts))
+        joint = np.zeros(len(self._n_choices))
         for agent, loads in self.loads.items():
             if len(loads):
                 joint[loads] = actions[agent]

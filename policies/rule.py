@@ -1,0 +1,118 @@
+"""`rule`: thresholds on sensitivity-weighted overload, for every resource. Not in the paper."""
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.threads import one_blas_thread
+from lsoc_env.engine.flows import Flows
+from lsoc_env.engine.outages import Rows
+from lsoc_env.model import batteries, generators, solar, vehicles
+from lsoc_env.model.heat import Heat
+from lsoc_env.model.part import Named
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation, State, contracts_only, observed_state
+from policies.lookahead.build import expected_future
+from policies.options import Thresholds
+from policies.policy import ReadsState
+
+SITE_HOURS = range(0, 18, 3)  # after its arrival, by which a generator's site is judged
+_FIRST = np.zeros(1, np.int64)
+
+
+class Rule(ReadsState):
+    """A load's *worth* in an hour is how much of a kW less there comes off overloaded parts.
+
+    It takes the expected demand and the present outages, and supposes that nothing is done. A part
+    counts from a loading of `start`, and in full from `start + width`. A load that is cut off has
+    a worth of 1 to sources, which can supply it.
+    """
+
+    def __init__(self, problem: Problem, options: Thresholds) -> None:
+        self._problem, self._options, radial = problem, options, problem.network.radial
+        self._flows = Flows(problem, 1)
+        self._by_load = problem.network.intact.block(problem.controlled).T.copy()
+        self._limit_kw = problem.costs.free_kw.copy()
+        # Cables, and transformers that have no heat to store, are at risk from their rating on.
+        self._start = np.ones(len(radial.parent))
+        if isinstance(problem.transformers, Heat):
+            n_transformers = len(radial.transformers)
+            self._start[:n_transformers] = options.start
+            self._limit_kw[:n_transformers] = problem.transformers.rating_kw
+        contracts = problem.contracts
+        self._until = contracts.notice_hours + contracts.dwell_hours[:, 1]
+        ahead = set(range(self._until.max()))
+        if problem.generators:
+            ahead |= {problem.generators.travel_hours + hour for hour in SITE_HOURS}
+        self._ahead = np.array(sorted(ahead))
+
+    def reset(self) -> None:
+        pass
+
+    def act(self, observation: Observation) -> Array:
+        problem, state = self._problem, observed_state(self._problem, observation)
+        ahead = self._ahead[self._ahead < problem.hours - state.hour[0]]
+        with one_blas_thread:
+            worth, strain = self._worth(state, ahead)
+        action = contracts_only(problem, state, self._levels(worth, ahead))
+        held, served = problem.named(state.held), self._flows.outages.served[0]
+        worth[:, ~served] = 1
+        for resource in problem.resources:
+            if resource.kind not in self._options.without:
+                choose = getattr(self, f"_{resource.kind}")
+                wanted = choose(worth[:, resource.load], strain[resource.load], ahead, held)
+                allowed = resource.allowed(held, state.day, state.hour)[0]
+                own = problem.action_slices[resource.kind]
+                action[own] = wanted * allowed[np.arange(len(wanted)), wanted]
+        return action
+
+    def _worth(self, state: State, ahead: Array) -> tuple[Array, Array]:
+        """(hours ahead, loads); and (loads,) for now, with parts counting `margin` sooner."""
+        problem, flows, options = self._problem, self._flows, self._options
+        kva = expected_future(problem, state, ahead[-1] + 1).demand_kva[ahead]
+        flows.outages.update(_FIRST, state.out)
+        port_kw = flows.of_loads(Rows.of(_FIRST, len(ahead)), problem.net_kw(kva))
+        flow_kw = problem.network.edge_flows(port_kw)[[*range(len(ahead)), 0]]
+        over = np.abs(flow_kw) / self._limit_kw - self._start
+        over[-1] += options.margin
+        weights = problem.network.port_weights(np.sign(flow_kw) * (over / options.width).clip(0, 1))
+        flows.outages.trace_back(Rows.of(_FIRST, len(weights)), weights)
+        worth = np.zeros((len(weights), len(problem.margin)))
+        worth[:, problem.controlled] = weights @ self._by_load
+        worth *= flows.outages.served
+        return worth[:-1], worth[-1]
+
+    def _levels(self, worth: Array, ahead: Array) -> Array:
+        """By the mean worth over the dwell period that a notice would begin."""
+        contracts, options = self._problem.contracts, self._options
+        within = (contracts.notice_hours <= ahead[:, None]) & (ahead[:, None] < self._until)
+        mean = (worth[:, contracts.load] * within).sum(0) / within.sum(0).clip(min=1)
+        levels = np.where(
+            mean > options.curtail_deep, contracts.n_levels - 1, mean > options.curtail
+        )
+        return levels * ("contracts" not in options.without)
+
+    def _vehicles(self, worth: Array, strain: Array, ahead: Array, held: Named) -> Array:
+        return (strain > self._options.put_off) * vehicles.PUT_OFF
+
+    def _solar(self, worth: Array, strain: Array, ahead: Array, held: Named) -> Array:
+        return (worth[0] < -self._options.discharge) * solar.OFF
+
+    def _batteries(self, worth: Array, strain: Array, ahead: Array, held: Named) -> Array:
+        charges = (strain < self._options.charge) * batteries.CHARGE
+        return np.where(worth[0] > self._options.discharge, batteries.DISCHARGE, charges)
+
+    def _generators(self, worth: Array, strain: Array, ahead: Array, held: Named) -> Array:
+        """The worst placed goes to the best free site, if that is better by `move`; and so on."""
+        assert self._problem.generators is not None
+        site, options = held["generator_site"][0].astype(int), self._options
+        action = (worth[0, site] > options.run) * generators.RUN
+        later = np.isin(ahead - self._problem.generators.travel_hours, SITE_HOURS)
+        value = np.append(worth[later].sum(0) / len(SITE_HOURS), 0)  # the last is the depot's
+        free = [s for s in np.argsort(-value[:-1], kind="stable") if s not in site]
+        parked = [
+            g for g in np.argsort(value[site], kind="stable") if not held["travel_left"][0, g]
+        ]
+        for unit, best in zip(parked, free, strict=False):
+            if value[best] > value[site[unit]] + options.move:
+                action[unit] = generators.FIRST_SITE + best
+        return np.asarray(action)
