@@ -141,7 +141,7 @@ def read_study(path: Path) -> Study:
         return os.path.normpath(path.parent / name)
 
     files = {}
-    for key in ("grid", "history", "forecast", "contracts"):
+    for key in ("grid", "history", "forecast", "contracts", "sources", "temperature"):
         value = getattr(study.task, key)
         if isinstance(value, str) and not (key == "grid" and value.lower() in CITY_NAMES):
             files[key] = beside(value)

@@ -16,6 +16,7 @@ from lsoc_env.base.errors import InputError
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.settlement import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
 from lsoc_env.engine.transition import transition
+from lsoc_env.model.failures import describe_path
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import initial_state
 from policies.bound import hindsight
@@ -45,18 +46,33 @@ class Result:
 
     entrant: Entrant
     error: str = ""
-    actions: Array = field(default_factory=lambda: np.empty(0))  # (episodes, hours, curtailable)
+    actions: Array = field(default_factory=lambda: np.empty(0))  # (episodes, hours, entries)
     statistics: Array = field(default_factory=lambda: np.empty(0))  # (episodes, STATISTICS)
     seconds: Array = field(default_factory=lambda: np.empty(0))  # of each decision
     statuses: dict[str, int] = field(default_factory=dict)
     calibration: Calibration | None = None
+    failures: Array = field(default_factory=lambda: np.empty(0))  # (episodes,) as text
+    ledger: dict[str, Array] = field(
+        default_factory=dict
+    )  # each (episodes,), where there are parts
 
     @property
     def f(self) -> Array:
         return self.statistics[:, 0]
 
     def take(self, episodes: Array) -> "Result":
-        return replace(self, actions=self.actions[episodes], statistics=self.statistics[episodes])
+        return replace(
+            self,
+            actions=self.actions[episodes],
+            statistics=self.statistics[episodes],
+            failures=self.failures[episodes],
+            ledger={name: values[episodes] for name, values in self.ledger.items()},
+        )
+
+    def episode_rows(self) -> list[dict[str, float]]:
+        columns = dict(zip(STATISTICS, self.statistics.T, strict=True)) | self.ledger
+        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 class Trace(NamedTuple):
@@ -64,7 +80,9 @@ class Trace(NamedTuple):
     levels: Array  # (episodes, hours, curtailable)
     over: Array  # (episodes, hours, components) beyond the rating
     totals: Array  # (episodes, hours, columns of the settlement)
-    rejected: Array  # (episodes, hours, curtailable)
+    rejected: Array  # (episodes, hours, entries of an action)
+    held: dict[str, Array]  # by the parts after each hour (episodes, hours, size)
+    ledger: dict[str, Array]  # (episodes, hours)
 
     @property
     def rewards(self) -> Array:
@@ -118,7 +136,7 @@ def _decide(problem: Problem, entrant: Entrant, draws: Array) -> dict[str, Any]:
     else:
         episodes = [list(play(problem, policy, episode)) for episode in draws]
     return {
-        "actions": np.array([[step.action for step in steps] for steps in episodes], np.int8),
+        "actions": np.array([[step.action for step in steps] for steps in episodes], np.int16),
         "seconds": [step.seconds for steps in episodes for step in steps],
         "status": [step.status for steps in episodes for step in steps],
     }
@@ -131,27 +149,41 @@ def _collect(
         return Result(entrant, error=errors[0])
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     actions = np.broadcast_to(joined["actions"], (len(draws), *joined["actions"].shape[1:]))
-    blocks = [slice(first, first + 64) for first in range(0, len(draws), 64)]
-    statistics = np.concatenate(
-        [_statistics(problem, replay(problem, draws[b], actions[b])) for b in blocks]
-    )
+    scored, failures, ledgers = [], [], []
+    for block in (slice(first, first + 64) for first in range(0, len(draws), 64)):
+        trace = replay(problem, draws[block], actions[block])
+        scored.append(_statistics(problem, trace))
+        failures += [describe_path(problem.grid, path) for path in trace.out]
+        ledgers.append({name: values.sum(1) for name, values in trace.ledger.items()})
+    statistics = np.concatenate(scored)
+    ledger = {name: np.concatenate([own[name] for own in ledgers]) for name in ledgers[0]}
     if entrant.name == BOUND:
         statistics[:, 0] = joined["bound"]
     names, counts = np.unique(joined["status"], return_counts=True)
     statuses = {str(name): int(count) for name, count in zip(names, counts, strict=True) if name}
-    return Result(entrant, "", actions, statistics, joined.get("seconds", np.empty(0)), statuses)
+    seconds = joined.get("seconds", np.empty(0))
+    return Result(
+        entrant, "", actions, statistics, seconds, statuses, None, np.array(failures), ledger
+    )
 
 
 def replay(problem: Problem, draws: Array, actions: Array) -> Trace:
-    """Play given actions (episodes, hours, curtailable), all episodes at once."""
+    """Play given actions (episodes, hours, entries), all episodes at once."""
     engine, state, hours = Engine(problem, len(draws)), initial_state(problem, draws[:, 0]), []
     for hour in range(problem.hours):
         requests = np.ascontiguousarray(actions[:, hour], np.int64)
         following, outcome = transition(engine, state, requests, draws[:, hour + 1])
-        over = problem.overloaded(engine.settle(state, outcome.cut).flow_kw)
-        hours.append((state.out, outcome.levels, over, outcome.totals, outcome.rejected))
+        flow_kw, ledger = outcome.flow_kw, outcome.ledger
+        if flow_kw is None or ledger is None:
+            flow_kw, ledger = engine.settle(state, outcome.cut).flow_kw, np.empty((len(draws), 0))
+        played = outcome.levels, problem.overloaded(flow_kw), outcome.totals, outcome.rejected
+        hours.append((state.out, *played, following.held, ledger))
         state = following
-    return Trace(*(np.stack(part, axis=1) for part in zip(*hours, strict=True)))
+    out, levels, over, totals, rejected, held, ledger = (
+        np.stack(part, axis=1) for part in zip(*hours, strict=True)
+    )
+    by_name = dict(zip(engine.ledger.names, np.moveaxis(ledger, -1, 0), strict=False))
+    return Trace(out, levels, over, totals, rejected, problem.named(held), by_name)
 
 
 def _statistics(problem: Problem, trace: Trace) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from experiments import scenarios
+from experiments.costs import cost_table
 from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
 from experiments.statistics import cvar, gap_closed, paired_interval
 from experiments.study import Row
@@ -75,7 +76,13 @@ def run_leaderboard(
     return Leaderboard(problem, seeds, draws, results, rows, notes)
 
 
-def leaderboard_table(board: Leaderboard, title: str) -> Table:
+def leaderboard_tables(board: Leaderboard, title: str) -> list[Table]:
+    scored = [result for result in board.results if not result.error]
+    costs = [cost_table(title, scored)] if board.problem.dollars and scored else []
+    return [_ranking(board, title), *costs]
+
+
+def _ranking(board: Leaderboard, title: str) -> Table:
     def interval(row: Row, *names: str) -> str:
         mean, low, high = (number(row[name], 0) for name in names)
         return f"{mean} [{low}; {high}]" if low else mean

@@ -7,11 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from experiments.config import Study
-from experiments.evaluation import STATISTICS, Result
+from experiments.evaluation import Result
 from experiments.study import Row, Run
 from lsoc_env.base.storage import write_csv, write_json
-from lsoc_env.model.failures import describe_path
-from lsoc_env.model.state import failure_paths
 
 FORMAT_VERSION = 1
 _PACKAGES = ("lsoc-env", "gymnasium", "numba", "numpy", "ortools", "power-grid-model", "scipy")
@@ -70,9 +68,6 @@ def write_run(folder: Path, study: Study, runs: list[Run]) -> None:
 
 
 def _scenario_rows(run: Run) -> list[Row]:
-    failures = [
-        describe_path(run.problem.grid, path) for path in failure_paths(run.problem, run.draws)
-    ]
     return [
         {
             "experiment": run.study.name,
@@ -80,9 +75,9 @@ def _scenario_rows(run: Run) -> list[Row]:
             "policy": result.entrant.label,
             "scenario": number + 1,
             "probability": float(run.probability[number]),
-            "failures": failures[number],
-            **dict(zip(("F_raw", *STATISTICS[1:]), values, strict=True)),
+            "failures": str(result.failures[number]),
+            **{"F_raw" if name == "F" else name: value for name, value in values.items()},
         }
         for result in run.results
-        for number, values in enumerate(result.statistics.tolist())
+        for number, values in enumerate(result.episode_rows())
     ]

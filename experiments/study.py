@@ -48,10 +48,12 @@ def run_study(study: Study, problem: Problem, title: str) -> Run:
     began = time.perf_counter()
     likely = scenarios.most_probable(problem, study.scenarios, study.seed)
     draws = likely.draws
-    if study.episodes:
+    # In dollars, the tables' own sample serves the intervals too, so that the two agree.
+    if study.episodes and not problem.dollars:
         draws = np.concatenate([draws, scenarios.sampled(problem, study.episodes, study.seed)])
     futures, index = scenarios.distinct(problem, draws)
-    tabled, sampled = index[: len(likely.draws)], index[len(likely.draws) :]
+    tabled = index[: len(likely.draws)]
+    sampled = tabled if problem.dollars else index[len(tabled) :]
 
     # Base sets the scale of F and `none` the start of the gap, so both always run.
     shown = [
@@ -88,7 +90,7 @@ def _table(run: Run, case: str, base: Result, idle: Result) -> list[Row]:
 
     scale, start = reduce(base)[0], reduce(idle)[0]
     bound = next((reduce(r)[0] for r in run.results if r.entrant.name == BOUND), None)
-    if scale <= NEGLIGIBLE_F:
+    if scale <= NEGLIGIBLE_F and not run.problem.dollars:
         run.notes.append(f"Base's {case} F is not positive, so those tables show raw F")
     paper = paper_rows()
     rows = []

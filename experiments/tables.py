@@ -21,7 +21,8 @@ def run_tables(run: Run) -> list[Table]:
     tables = []
     for protocol in run.study.protocols:
         own = [row for row in run.summary if row["protocol"] == protocol]
-        tables += [_case_table(list(rows)) for _, rows in groupby(own, lambda row: row["case"])]
+        if not run.problem.dollars:
+            tables += [_case_table(list(rows)) for _, rows in groupby(own, lambda row: row["case"])]
         pairs = {
             (r["policy"], r["versus"]): r for r in run.differences if r["protocol"] == protocol
         }
@@ -63,7 +64,10 @@ def _difference_table(rows: list[Row]) -> Table:
         ["policies", "mean F", "95% from", "to"],
         [
             [f"{row['policy']} − {row['versus']}"]
-            + [number(row[name], 2, "+") for name in ("F_difference", "low_95", "high_95")]
+            + [
+                number(row[name], 2 if abs(row["F_difference"]) < 1000 else 0, "+")
+                for name in ("F_difference", "low_95", "high_95")
+            ]
             for row in rows
         ],
     )

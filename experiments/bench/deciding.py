@@ -74,7 +74,7 @@ def warm_start(grid: str, kind: str, episodes: int) -> Figures:
     The plan protocol shows a calibration's quality best, since nothing else guards the plan.
     """
     full, before = ITERATIONS[kind], make_problem(grid=grid)
-    after = make_problem(grid=grid, demand={"scale": 1.05 * DemandSettings().scale})
+    after = make_problem(grid=grid, demand={"scale": 1.05 * float(DemandSettings().scale)})
     draws = sampled(after, episodes, 0)
 
     def mean_f(policy: policies.Policy) -> float:

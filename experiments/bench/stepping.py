@@ -20,6 +20,7 @@ ENV_ID = "lsoc/Exp1-v0"
 BATCH = 256
 PEER = "lightsim2grid dc_pf (µs)"
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
+    "Event": ("lsoc/Event-v0", {}),
     "Heatwave": ("lsoc/Heatwave-v0", {}),
     "Exp1, 5% noise": (ENV_ID, {"demand": {"error": 0.05}}),
     "Exp1": (ENV_ID, {}),

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from experiments.commands import flags
-from experiments.evaluation import BOUND, STATISTICS, Entrant
-from experiments.leaderboard import Leaderboard, leaderboard_table, run_leaderboard
+from experiments.evaluation import BOUND, Entrant
+from experiments.leaderboard import Leaderboard, leaderboard_tables, run_leaderboard
 from experiments.parallel import workers
 from experiments.report import write_leaderboard_report
 from experiments.results import FORMAT_VERSION, solver_record, system, write_rows
@@ -20,7 +20,9 @@ EXAMPLE = "lsoc evaluate rh vfa my_agent.py:make runs/small/model.zip --env lsoc
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "policy", nargs="+", help="none, base, rh, cfa, vfa, sla, MODEL.zip or file.py:factory"
+        "policy",
+        nargs="+",
+        help="none, base, rule, rh, cfa, vfa, sla, MODEL.zip or file.py:factory",
     )
     parser.add_argument(
         "--episodes", type=flags.at_least(1), default=100, metavar="N", help="(100)"
@@ -56,9 +58,11 @@ def run(args: argparse.Namespace) -> int:
         board = run_leaderboard(
             problem, entrants, seeds, None if args.no_bound else Entrant(BOUND, BOUND, solver)
         )
-    table = leaderboard_table(board, f"{args.env}, {len(seeds)} {args.split} episodes")
-    show_table(table.title, table.header, table.rows)
-    say(table.caption)
+    tables = leaderboard_tables(board, f"{args.env}, {len(seeds)} {args.split} episodes")
+    for table in tables:
+        show_table(table.title, table.header, table.rows)
+        if table.caption:
+            say(table.caption)
     for text in board.notes:
         note(text)
     failed = [result for result in board.results if result.error]
@@ -67,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
     if len(failed) < len(board.results):
         with staged(args.out) as scratch:
             _write(scratch, board, args)
-            write_leaderboard_report(scratch, board, table)
+            write_leaderboard_report(scratch, board, tables)
         say(f"\nResults are in {args.out}; open {args.out / 'report.html'}")
     return int(bool(failed))
 
@@ -75,9 +79,11 @@ def run(args: argparse.Namespace) -> int:
 def _write(folder: Path, board: Leaderboard, args: argparse.Namespace) -> None:
     write_rows(folder / "leaderboard.csv", board.rows)
     episodes = [
-        {"policy": result.entrant.label, "seed": seed, **dict(zip(STATISTICS, values, strict=True))}
+        {"policy": result.entrant.label, "seed": seed, **values}
         for result in board.results
-        for seed, values in zip(board.seeds, result.statistics.tolist(), strict=False)
+        for seed, values in zip(
+            board.seeds, result.episode_rows() if not result.error else [], strict=False
+        )
     ]
     write_rows(folder / "episodes.csv", episodes)
     record = {

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from experiments.terminal import note
 from lsoc_env.base.errors import InputError
-from lsoc_env.grid.load import load_grid
+from lsoc_env.grid.load import CITY_NAMES, load_grid
 from lsoc_env.grid.model import Grid
 from lsoc_env.model.problem import Problem
 from lsoc_env.tables.formats import FileFormat
@@ -17,7 +17,10 @@ from lsoc_env.task import make_problem
 from policies.options import SOLVERS
 
 TABLE_FLAGS = ("encoding", "decimal", "sheet")
-GRID_HELP = "paper, small, a folder of tables, a pandapower .json, or an OpenDSS .dss (it is run)"
+GRID_HELP = (
+    f"{', '.join(CITY_NAMES)}, a folder of tables, a pandapower .json, "
+    "or an OpenDSS .dss (it is run)"
+)
 
 
 def at_least(least: float, kind: type = int) -> Callable[[str], Any]:
@@ -101,14 +104,32 @@ def add_task_flags(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
 
 
+def scale(text: str) -> float | str:
+    return "auto" if text.strip().lower() == "auto" else float(at_least(0, float)(text))
+
+
+def add_world_flags(parser: argparse.ArgumentParser) -> None:
+    """Those of a task that is simulated, and not a dispatcher's own situation."""
+    add_task_flags(parser)
+    parser.add_argument(
+        "--scale", type=scale, help="multiplies demand; auto sets it from the grid's contingencies"
+    )
+    parser.add_argument("--sources", metavar="FILE", help="a table of batteries and other sources")
+    parser.add_argument("--temperature", metavar="FILE", help="air temperatures for the history")
+    parser.add_argument("--temperature-unit", choices=["C", "F"], help="if its header has none")
+
+
 def task_changes(args: argparse.Namespace) -> dict[str, Any]:
     changes = given(args, ["grid", "grid_seed", "history", "forecast", "contracts", "hours"])
+    changes |= given(args, ["sources", "temperature", "temperature_unit"])
+    if demand := given(args, ["scale"]):
+        changes["demand"] = demand
     return changes | ({"files": files} if (files := file_options(args)) else {})
 
 
 def add_env_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--env", default="lsoc/Exp1-v0", metavar="ID", help="(lsoc/Exp1-v0)")
-    add_task_flags(parser)
+    add_world_flags(parser)
 
 
 def env_problem(args: argparse.Namespace) -> Problem:

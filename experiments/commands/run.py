@@ -5,6 +5,7 @@ from pathlib import Path
 
 from experiments.commands import flags
 from experiments.config import Study, find_studies, read_study
+from experiments.costs import cost_table
 from experiments.parallel import workers
 from experiments.report import write_study_report
 from experiments.results import write_run
@@ -18,7 +19,7 @@ EXAMPLE = "lsoc run exp1 --policies rh,base --protocol plan --quick"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "study", help="exp1 to exp5, all, sensitivity, frontier, ablation, or a TOML file"
+        "study", help="event, exp1 to exp5, all, sensitivity, frontier, ablation, or a TOML file"
     )
     parser.add_argument(
         "--out", type=Path, default=Path("results"), metavar="DIR", help="(results)"
@@ -35,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_solver(parser)
     flags.add_worker_flags(parser)
-    flags.add_task_flags(parser)
+    flags.add_world_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -64,6 +65,8 @@ def _run_one(study: Study, out: Path) -> int:
     say(f"\n{study.name}: {study.title}".removesuffix(": "))
     say(f"{first.problem.grid}; {first.coverage()}")
     tables = sweep_tables(runs) if study.sweep else run_tables(first)
+    if first.problem.dollars and first.results and not study.sweep:
+        tables.insert(0, cost_table(study.name, first.results))
     for table in tables:
         show_table(table.title, table.header, table.rows)
     for caption in {table.caption for table in tables} - {""}:

@@ -22,7 +22,7 @@ def add_situation_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--hours", type=flags.at_least(1), metavar="N", help="to plan for (15)")
     parser.add_argument(
-        "--scale", type=flags.at_least(0, float), default=1.0, help="multiplies demand (1)"
+        "--scale", type=flags.scale, default=1.0, help="multiplies demand, or auto (1)"
     )
     parser.add_argument("--holidays", metavar="COUNTRY", help="a code, or none (US)")
     parser.add_argument(

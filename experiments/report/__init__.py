@@ -33,7 +33,7 @@ def write_study_report(folder: Path, study: Study, runs: list[Run], tables: list
     write_report(folder, content)
 
 
-def write_leaderboard_report(folder: Path, board: Leaderboard, table: Table) -> None:
+def write_leaderboard_report(folder: Path, board: Leaderboard, tables: list[Table]) -> None:
     results = [result for result in board.results if not result.error]
     notes = [*board.problem.notes, *board.notes]
     notes += [f"{r.entrant.label} failed {r.error}" for r in board.results if r.error]
@@ -45,5 +45,5 @@ def write_leaderboard_report(folder: Path, board: Leaderboard, table: Table) -> 
     ]
     write_report(
         folder,
-        Content(table.title, notes, [table], board.problem, board.draws, None, results, points),
+        Content(tables[0].title, notes, tables, board.problem, board.draws, None, results, points),
     )

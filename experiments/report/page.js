@@ -38,9 +38,12 @@ function frame(hour) {
   const row = (array, width) => array.subarray((scenario * hours + hour) * width).subarray(0, width);
   const bits = row(run.over, Math.ceil(grid.components.length / 8));
   return {
+    run, scenario, hour, row,
     out: row(run.out, grid.feeders.length),
     levels: row(run.levels, grid.curtailable.length),
-    over: grid.components.filter((_, at) => bits[at >> 3] & (128 >> (at & 7))),
+    get over() {
+      return grid.components.filter((_, at) => bits[at >> 3] & (128 >> (at & 7)));
+    },
     reward: run.reward[scenario][hour],
   };
 }
@@ -49,7 +52,8 @@ const canvas = byId("map");
 const onCanvas = (place) => place.map((value) => 30 + (canvas.width - 60) * value);
 const busAt = grid.xy.map(onCanvas);
 
-function drawMap({ out, levels, over }) {
+function drawMap(shown) {
+  const { out, levels, over } = shown;
   const pen = canvas.getContext("2d");
   const size = Math.min(16, Math.max(8, 230 / Math.sqrt(grid.loadBus.length)));
   const lines = (branches, colour, width) => {
@@ -76,7 +80,8 @@ function drawMap({ out, levels, over }) {
   lines(cables.filter((cable) => out[cable[3]]), colours.out, 3.2);
   lines(ofKind(overloaded, CABLE), colours.over, 6);
   for (const bus of grid.loadBus) circle(busAt[bus], size / 3, { fillStyle: "#666" }).fill();
-  for (const [, end, kind] of overloaded) {
+  if (parts.limit) drawHeat(pen, size, shown);
+  for (const [, end, kind] of parts.limit ? [] : overloaded) {
     if (kind === CABLE) continue;
     const [x, y] = busAt[end];
     pen.fillStyle = colours.over;
@@ -86,6 +91,7 @@ function drawMap({ out, levels, over }) {
     const style = { strokeStyle: colours.curtailed, lineWidth: 4 };
     if (levels[at]) circle(busAt[grid.loadBus[load]], size * (0.8 + levels[at] / 100), style).stroke();
   });
+  drawSources(pen, size, shown);
   grid.landmarks.forEach((feeder, at) => {
     const place = onCanvas(grid.centres[feeder]);
     circle(place, 21, { fillStyle: "#fff", strokeStyle: colours["ABC"[at]], lineWidth: 5 }).fill();
@@ -129,10 +135,12 @@ function update() {
   const cables = shown.over.filter((branch) => grid.branches[branch][2] === CABLE).length;
   drawMap(shown);
   drawTimeline(hour);
+  if (shown.run.costs) drawCourse(shown);
   byId("status").textContent =
     `Hour ${hour}. Out: ${grid.feeders.filter((_, at) => shown.out[at]).join(", ") || "none"}. ` +
     `Transformers overloaded: ${shown.over.length - cables}. Cable sections: ${cables}. ` +
-    `Loads curtailed: ${shown.levels.filter(Boolean).length}. Reward: ${shown.reward.toLocaleString("en")}.`;
+    `Loads curtailed: ${shown.levels.filter(Boolean).length}. ${eventStatus(shown)}` +
+    `Reward: ${shown.reward.toLocaleString("en")}.`;
 }
 
 function point({ offsetX, offsetY }) {
@@ -147,38 +155,64 @@ function point({ offsetX, offsetY }) {
   ].slice(0, 4).join(", ");
 }
 
-document.title = byId("title").textContent = data.title;
-data.notes.forEach((note) => add(byId("notes"), "li", note));
-data.tables.forEach(showTable);
-for (const { title, png } of data.figures) {
-  const figure = add(byId("figures"), "figure");
-  add(figure, "figcaption", title);
-  add(figure, "img", "", { src: `data:image/png;base64,${png}`, alt: title });
-}
-for (const [symbol, colour, meaning] of [
-  ["━", colours.feeder, "feeder"],
-  ...grid.landmarks.map((feeder, at) => ["━", colours["ABC"[at]], `${"ABC"[at]} (${grid.feeders[feeder]})`]),
-  ["━", colours.out, "feeder out"],
-  ["━", colours.over, "overloaded cable"],
-  ["▲", colours.over, "overloaded transformer"],
-  ["•", "#666", "load"],
-  ["◯", colours.curtailed, "curtailed load"],
-]) {
-  const key = add(byId("legend"), "span");
+function addKey(legend, symbol, colour, meaning) {
+  const key = add(legend, "span");
   add(key, "b", symbol, { style: `color: ${colour}` });
   key.append(` ${meaning}`);
-  byId("legend").append(" ");
+  legend.append(" ");
 }
-data.scenarios.forEach(({ number, failures, probability }, value) => {
-  const chance = probability === null ? "" : ` (${(100 * probability).toPrecision(2)}%)`;
-  add(byId("scenario"), "option", `${number}: ${failures || "no failure"}${chance}`, { value });
-});
-for (const [value, run] of data.runs.entries()) {
-  add(byId("policy"), "option", run.name, { value });
-  for (const part of ["out", "levels", "over"]) run[part] = await unpack(run[part]);
+
+let playing = null;
+
+function play() {
+  const [slider, button] = [byId("hour"), byId("play")];
+  const atEnd = () => Number(slider.value) === hours - 1;
+  const stop = () => {
+    clearInterval(playing);
+    [playing, button.textContent] = [null, "Play"];
+  };
+  if (playing) return stop();
+  if (atEnd()) slider.value = 0;
+  button.textContent = "Pause";
+  playing = setInterval(() => {
+    slider.stepUp();
+    update();
+    if (atEnd()) stop();
+  }, 300);
 }
-byId("scenario").value = data.opening.scenario;
-Object.assign(byId("hour"), { max: hours - 1, value: data.opening.hour });
-for (const id of ["policy", "scenario", "hour"]) byId(id).addEventListener("input", update);
-canvas.addEventListener("mousemove", point);
-update();
+
+async function start() {
+  document.title = byId("title").textContent = data.title;
+  data.notes.forEach((note) => add(byId("notes"), "li", note));
+  data.tables.forEach(showTable);
+  for (const { title, png } of data.figures) {
+    const figure = add(byId("figures"), "figure");
+    add(figure, "figcaption", title);
+    add(figure, "img", "", { src: `data:image/png;base64,${png}`, alt: title });
+  }
+  for (const key of [
+    ["━", colours.feeder, "feeder"],
+    ...grid.landmarks.map((feeder, at) => ["━", colours["ABC"[at]], `${"ABC"[at]} (${grid.feeders[feeder]})`]),
+    ["━", colours.out, "feeder out"],
+    ["━", colours.over, "overloaded cable"],
+    ...(parts.limit ? [] : [["▲", colours.over, "overloaded transformer"]]),
+    ["•", "#666", "load"],
+    ["◯", colours.curtailed, "curtailed load"],
+    ...EVENT_KEYS,
+  ]) addKey(byId("legend"), ...key);
+  data.scenarios.forEach(({ number, failures, probability }, value) => {
+    const chance = probability === null ? "" : ` (${(100 * probability).toPrecision(2)}%)`;
+    add(byId("scenario"), "option", `${number}: ${failures || "no failure"}${chance}`, { value });
+  });
+  for (const [value, run] of data.runs.entries()) {
+    add(byId("policy"), "option", run.name, { value });
+    for (const part of ["out", "levels", "over", "hot", "charge"]) if (part in run) run[part] = await unpack(run[part]);
+  }
+  byId("scenario").value = data.opening.scenario;
+  Object.assign(byId("hour"), { max: hours - 1, value: data.opening.hour });
+  for (const id of ["policy", "scenario", "hour"]) byId(id).addEventListener("input", update);
+  byId("play").addEventListener("click", play);
+  byId("story").hidden = !data.runs[0].costs;
+  canvas.addEventListener("mousemove", point);
+  update();
+}

@@ -3,13 +3,13 @@
 import base64
 import json
 import warnings
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from experiments.evaluation import Result, Trace, replay
+from experiments.report.event import course, packed, places
 from experiments.study import Row
 from experiments.tables import Table, latex
 from lsoc_env import render
@@ -20,7 +20,7 @@ from lsoc_env.grid.model import SUPPLY
 from lsoc_env.model.failures import describe_path
 from lsoc_env.model.problem import Problem
 
-SCENARIOS_SHOWN = 50  # and each policy's worst
+SCENARIOS_SHOWN, EVENTS_SHOWN = 50, 10  # and each policy's worst
 
 
 class Content(NamedTuple):
@@ -37,13 +37,15 @@ class Content(NamedTuple):
 def write_report(folder: Path, content: Content) -> None:
     problem, results = content.problem, content.results
     worst = [int(result.f.argmin()) for result in results]
-    shown = np.unique([*range(min(SCENARIOS_SHOWN, len(content.draws))), *worst])
+    count = EVENTS_SHOWN if problem.parts else SCENARIOS_SHOWN
+    shown = np.unique([*range(min(count, len(content.draws))), *worst])
     opening = int(np.searchsorted(shown, worst[0]))
     runs, first = [], None
     for result in results:
         trace = replay(problem, content.draws[shown], result.actions[shown])
         first = first or trace
-        runs.append(_run(problem, result, trace))
+        more = course(problem, trace, result.actions[shown]) if problem.parts else {}
+        runs.append(_run(problem, result, trace) | more)
     assert first is not None
     hour = int(first.totals[opening, :, PENALTY].argmax())
     data = {
@@ -53,11 +55,12 @@ def write_report(folder: Path, content: Content) -> None:
         "figures": _figures(folder / "figures", content, first, opening, hour),
         "colours": render.COLOURS,
         "grid": _grid(problem),
+        "parts": places(problem),
         "hours": problem.hours,
         "scenarios": [
             {
                 "number": int(number) + 1,
-                "failures": describe_path(problem.grid, path),
+                "failures": _failures(problem, path),
                 "probability": None if content.probability is None else content.probability[number],
             }
             for number, path in zip(shown, first.out, strict=True)
@@ -67,7 +70,10 @@ def write_report(folder: Path, content: Content) -> None:
     }
     here = Path(__file__).parent
     page = (here / "page.html").read_text("utf-8")
-    page = page.replace("/* script */", (here / "page.js").read_text("utf-8"))
+    page = page.replace(
+        "/* script */",
+        "\n".join((here / name).read_text("utf-8") for name in ("page.js", "event.js")),
+    )
     # With no "<" in the JSON, no name can close the element that holds it.
     page = page.replace(
         "/* data */", json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
@@ -76,16 +82,19 @@ def write_report(folder: Path, content: Content) -> None:
     (folder / "tables.tex").write_text(latex(content.tables), "utf-8")
 
 
-def _packed(array: Array) -> str:
-    return base64.b64encode(zlib.compress(array.astype(np.uint8).tobytes())).decode()
+def _failures(problem: Problem, path: Array) -> str:
+    """Those that every policy meets."""
+    if problem.failures_are_fixed:
+        return describe_path(problem.grid, path)
+    return f"{describe_path(problem.grid, path[:1])} …".lstrip()
 
 
 def _run(problem: Problem, result: Result, trace: Trace) -> dict[str, Any]:
     return {
         "name": f"{result.entrant.label} ({result.entrant.protocol})",
-        "out": _packed(trace.out),
-        "levels": _packed(np.ceil(100 * trace.levels - 1e-9)),
-        "over": _packed(np.packbits(trace.over, axis=-1)),
+        "out": packed(trace.out),
+        "levels": packed(np.ceil(100 * trace.levels - 1e-9)),
+        "over": packed(np.packbits(trace.over, axis=-1)),
         "reward": trace.rewards.round().astype(int).tolist(),
     }
 
@@ -129,14 +138,13 @@ def _figures(
 
     folder.mkdir()
     problem, entrant, embedded = content.problem, content.results[0].entrant, []
-    title = (
-        f"{entrant.label} ({entrant.protocol}), {describe_path(problem.grid, trace.out[scenario])}"
-    )
+    title = f"{entrant.label} ({entrant.protocol}), {_failures(problem, trace.out[scenario])}"
     now = trace.out[scenario, hour], trace.levels[scenario, hour], trace.over[scenario, hour]
+    held = {name: values[scenario, hour] for name, values in trace.held.items()}
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # names in scripts that the font lacks
         drawn = [
-            ("map", "", render.map_figure(problem, *now, f"{title}, hour {hour}")),
+            ("map", "", render.map_figure(problem, *now, f"{title}, hour {hour}", held)),
             ("timeline", "", figures.timeline(problem, trace.levels[scenario], title)),
             ("spread", "F over the scenarios", figures.spread(content.results)),
             ("tradeoff", "Average against worst F", figures.tradeoff(content.points)),

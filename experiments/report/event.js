@@ -1,0 +1,119 @@
+// Heat, sources and costs, for tasks that have them. It follows page.js in one script.
+const { parts } = data;
+const COST_COLOURS = ["#d55e00", "#000000", "#0072b2", "#e69f00", "#cc79a7", "#009e73", "#56b4e9"];
+const WARM = 100; // °C from which a transformer is drawn
+
+function heatColour(degrees) {
+  const share = Math.min(1, (degrees - WARM) / (parts.limit - WARM));
+  return `hsl(${50 - 50 * share} 95% ${72 - 40 * share}%)`;
+}
+
+function drawHeat(pen, size, { run, row }) {
+  const hot = row(run.hot, grid.transformers.length);
+  for (const at of [...hot.keys()].filter((at) => hot[at] > WARM).sort((a, b) => hot[a] - hot[b])) {
+    const reached = hot[at] >= parts.limit;
+    pen.beginPath();
+    pen.arc(...busAt[grid.branches[grid.components[at]][1]], size * (0.6 + hot[at] / parts.limit / 1.5), 0, 7);
+    Object.assign(pen, { fillStyle: heatColour(hot[at]), strokeStyle: "#000", lineWidth: 3 }).fill();
+    if (reached) pen.stroke();
+  }
+}
+
+// Each generator's place: one on the road is between the site that it left and the next.
+function generatorsAt({ run, scenario, hour }) {
+  const site = (index) => (index < 0 ? [40, canvas.height - 40] : busAt[grid.loadBus[parts.generators[index]]]);
+  return run.generators[scenario][hour].map(([to, left, on], unit) => {
+    const before = run.generators[scenario][hour - parts.travel + left]?.[unit][0] ?? -1;
+    const share = left / parts.travel;
+    const place = site(to).map((end, axis) => end + share * (site(before)[axis] - end));
+    return { place, goal: site(to), left, on, parked: to < 0 };
+  });
+}
+
+function drawSources(pen, size, shown) {
+  const atLoad = (load) => busAt[grid.loadBus[load]];
+  Object.assign(pen, { font: `${2 * size}px sans-serif`, textAlign: "center", fillStyle: "#555" });
+  for (const [kind, mark] of [["solar", "☼"], ["vehicles", "▫"]]) {
+    for (const [x, y] of (parts[kind] ?? []).map(atLoad)) pen.fillText(mark, x - size, y - size / 2);
+  }
+  const charge = parts.batteries ? shown.row(shown.run.charge, parts.batteries.length) : [];
+  charge.forEach((share, at) => {
+    const [x, y] = atLoad(parts.batteries[at]);
+    const box = (full) => [x + size / 2, y + size - (2.4 * size * full) / 100, 1.2 * size, (2.4 * size * full) / 100];
+    Object.assign(pen, { fillStyle: "#fff", strokeStyle: colours.battery, lineWidth: 2 }).fillRect(...box(100));
+    pen.strokeRect(...box(100));
+    Object.assign(pen, { fillStyle: colours.battery }).fillRect(...box(share));
+  });
+  for (const { place, goal, left, on } of parts.generators ? generatorsAt(shown) : []) {
+    const [[x, y], half] = [place, 1.6 * size];
+    const diamond = new Path2D(`M${x} ${y - half}l${half} ${half}l${-half} ${half}l${-half} ${-half}z`);
+    Object.assign(pen, { fillStyle: on ? colours.generator : "#fff", strokeStyle: colours.generator, lineWidth: 4 });
+    pen.setLineDash([10, 8]);
+    if (left) pen.stroke(new Path2D(`M${place}L${goal}`));
+    pen.setLineDash([]);
+    pen.fill(diamond);
+    pen.stroke(diamond);
+  }
+}
+
+function eventStatus(shown) {
+  const { run, row } = shown;
+  const said = [];
+  if (run.hot) said.push(`Hottest: ${Math.max(...row(run.hot, grid.transformers.length))} °C.`);
+  if (run.charge) {
+    const charge = row(run.charge, parts.batteries.length);
+    said.push(`Batteries: ${Math.round(charge.reduce((a, b) => a + b, 0) / charge.length)}% full.`);
+  }
+  if (run.generators) {
+    const count = (key) => generatorsAt(shown).filter((unit) => unit[key]).length;
+    said.push(`Generators: ${count("on")} on, ${count("left")} on the road.`);
+  }
+  return said.map((text) => `${text} `).join("");
+}
+
+// Above, each hour's costs by kind. Below, when each feeder is out.
+function drawCourse({ run, scenario, hour: now }) {
+  const svg = byId("course");
+  const costs = Object.entries(run.costs).map(([kind, all]) => [kind, all[scenario]]);
+  const frames = Array.from({ length: hours }, (_, hour) => frame(hour));
+  const failing = [...grid.feeders.keys()].filter((at) => frames.some(({ out }) => out[at]));
+  const top = costs.length ? 150 : 0;
+  const x = (hour) => 110 + (hour * 480) / hours;
+  const dollars = (value) => `$${value.toLocaleString("en")}`;
+  const height = top + 8 + 12 * failing.length;
+  svg.replaceChildren();
+  svg.setAttribute("viewBox", `0 0 600 ${height}`);
+  add(svg, "rect", "", { x: x(now), width: x(1) - x(0), height, fill: "#f6eec0" });
+  const most = Math.max(1, ...frames.map(({ reward }) => -reward));
+  const reached = Array(hours).fill(0);
+  if (costs.length) add(svg, "text", `${dollars(most)} an hour`, { y: 12 });
+  byId("costs").replaceChildren();
+  costs.forEach(([kind, values], at) => {
+    const fill = COST_COLOURS[at % COST_COLOURS.length];
+    values.forEach((value, hour) => {
+      const [y, tall] = [(reached[hour] += value), value].map((usd) => ((top - 4) * usd) / most);
+      if (value) add(svg, "rect", "", { x: x(hour), y: top - y, width: 0.9 * (x(1) - x(0)), height: tall, fill });
+    });
+    addKey(byId("costs"), "■", fill, `${kind} ${dollars(values.reduce((a, b) => a + b, 0))}`);
+  });
+  failing.forEach((feeder, row) => {
+    const y = top + 6 + 12 * row;
+    add(svg, "text", `${grid.feeders[feeder].slice(0, 12)} out`, { y: y + 9 });
+    frames.forEach(({ out }, hour) => {
+      const box = { x: x(hour), y, width: x(1) - x(0), height: 9, fill: "#555", "shape-rendering": "crispEdges" };
+      if (out[feeder]) add(svg, "rect", "", box);
+    });
+  });
+}
+
+const EVENT_KEYS = [
+  [parts.limit, "●", "#f5c242", `hot spot over ${WARM} °C`],
+  [parts.limit, "◉", "#a00000", `at its limit of ${parts.limit} °C`],
+  [parts.batteries, "▮", colours.battery, "battery, by charge"],
+  [parts.generators, "◆", colours.generator, "generator on"],
+  [parts.generators, "◇", colours.generator, "off or on the road (depot at bottom left)"],
+  [parts.solar, "☼", "#555", "solar"],
+  [parts.vehicles, "▫", "#555", "vehicles"],
+].flatMap(([present, ...key]) => (present ? [key] : []));
+
+start();
