@@ -3,6 +3,7 @@
 The files in `stored_v1` are never regenerated. A new format version gets a folder of its own.
 """
 
+import dataclasses
 import importlib.metadata
 import shutil
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import lsoc_env
+from lsoc_env.base.arrays import digest
 from tests.cases import rows_of
 
 STORED = Path(__file__).with_name("stored_v1")
@@ -51,3 +53,22 @@ def test_files_of_format_1_open(lsoc):
     )
     assert "falling back" not in said
     assert [row["level"] for row in rows_of("plan.csv") if row["status"] == "sent"] == ["0.5"]
+
+
+def test_a_problems_key_is_as_released():
+    """Checkpoints and calibrations store such digests, so a part that is off must not count."""
+    problem = lsoc_env.make_problem(grid=STORED / "grid")
+
+    @dataclasses.dataclass
+    class Released:
+        grid: object
+        contracts: object
+        demand: object
+        failures: object
+        weights: object
+        loss_factor: object
+        rating_kva: object
+
+    names = [field.name for field in dataclasses.fields(Released)]
+    assert problem.key == digest(Released(*(getattr(problem, name) for name in names)))
+    assert problem.key != lsoc_env.make_problem(grid=STORED / "grid", repair=True).key

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -85,3 +86,30 @@ def test_the_report_works_offline_and_names_stay_text(lsoc, browser):
     lsoc("plan", "--grid", "again", "--policy", "base", "--replans", 0, "--hours", 4)
     for path, column in [("again/loads.csv", "name"), ("plan.csv", "customer")]:
         assert {TAG, "'" + FORMULA} <= {row[column] for row in rows_of(path)}
+
+
+def test_the_report_plays_an_event(lsoc, browser):
+    said = lsoc("run", "event", "--grid", "event-small", "--quick", "--jobs", 1)
+    assert "thousands of dollars" in said and "lost load" in said
+    page, faults = browser.new_context(offline=True).new_page(), []
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.goto(Path("results/event/report.html").resolve().as_uri())
+    page.wait_for_selector("#status:has-text('Hottest')")
+    scenario = page.eval_on_selector("#scenario", "list => list.selectedOptions[0].text")
+    row = rows_of("results/event/scenarios.csv")[int(scenario.split(":")[0]) - 1]
+    shown = dict(re.findall(r"■ ([a-z ]+) \$([\d,]+)", page.text_content("#costs")))
+    assert len(shown) == 7 and "-" in row["failures"]
+    for kind, dollars in shown.items():
+        expected = float(row[f"{kind.replace(' ', '_')}_usd"])
+        assert float(dollars.replace(",", "")) == pytest.approx(expected, abs=36)
+
+    statuses = []
+    for hour in range(0, 72, 2):
+        page.fill("#hour", str(hour))
+        statuses.append(page.text_content("#status"))
+    assert any(re.search("[1-9] on the road", status) for status in statuses)
+    assert len({re.search(r"\d+% full", status)[0] for status in statuses}) > 1
+    page.fill("#hour", "69")
+    page.click("#play")
+    page.wait_for_selector("#status:has-text('Hour 71')")
+    assert page.text_content("#play") == "Play" and faults == []

@@ -18,7 +18,7 @@ SMALL = "lsoc_env:lsoc/Small-v0"
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("task", ["Exp1", "Small", "Heatwave", "Contracts"])
+@pytest.mark.parametrize("task", ["Exp1", "Small", "Heatwave", "Contracts", "Event"])
 def test_sb3s_checker_has_no_complaint(task):
     check_env(gymnasium.make(f"lsoc/{task}-v0"))
     check_env(FlatObservation(ContinuousActions(gymnasium.make(f"lsoc/{task}-v0"))))
@@ -45,18 +45,19 @@ def test_our_vec_env_equals_sb3s_own(method):
     theirs.close()
 
 
-def test_stock_maskable_ppo_is_never_rejected_on_our_vec_env():
+@pytest.mark.parametrize("env_id", [SMALL, "lsoc/EventSmall-v0"])
+def test_stock_maskable_ppo_is_never_rejected_on_our_vec_env(env_id):
     rejected = []
 
     def watch(variables, _):
         rejected.extend(info["rejected"].any() for info in variables["infos"])
         return True
 
-    MaskablePPO("MultiInputPolicy", SB3VecEnv(SMALL, 4), n_steps=16, n_epochs=1).learn(64, watch)
+    MaskablePPO("MultiInputPolicy", SB3VecEnv(env_id, 4), n_steps=16, n_epochs=1).learn(64, watch)
     assert rejected == [False] * 64
 
 
-@pytest.mark.parametrize("task", ["Small", "Heatwave"])
+@pytest.mark.parametrize("task", ["Small", "Heatwave", "EventSmall"])
 def test_the_feeder_agents_play_the_same_game(task):
     agents, env = FeederParallelEnv(f"lsoc/{task}-v0"), gymnasium.make(f"lsoc/{task}-v0")
     parallel_api_test(agents, 60)
@@ -69,13 +70,14 @@ def test_the_feeder_agents_play_the_same_game(task):
         assert all(seen[name] in agents.observation_space(name) for name in seen)
 
 
-def test_a_minari_dataset_replays_to_the_same_rewards(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("env_id", "name"), [(SMALL, "rh"), ("lsoc/EventSmall-v0", "rule")])
+def test_a_minari_dataset_replays_to_the_same_rewards(env_id, name, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    env = gymnasium.make(SMALL, grid_seed=2)
-    export_dataset(env, policies.make("rh", env.unwrapped.problem), "lsoc/small/rh-v0", [0, 7, 9])
+    env = gymnasium.make(env_id, grid_seed=2)
+    export_dataset(env, policies.make(name, env.unwrapped.problem), "lsoc/small/rh-v0", [0, 7, 9])
     dataset = minari.load_dataset("lsoc/small/rh-v0")
     recovered = dataset.recover_environment()
-    assert dataset.total_steps == 45
+    assert dataset.total_steps == 3 * env.unwrapped.problem.hours
     for episode, about in zip(dataset, dataset.storage.get_episode_metadata(range(3)), strict=True):
         recovered.reset(seed=int(about["seed"]))
         assert [recovered.step(action)[1] for action in episode.actions] == episode.rewards.tolist()

@@ -157,10 +157,11 @@ def test_the_vector_env_equals_single_envs(env_id, mode):
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-def test_copies_and_snapshots_carry_notices_and_random_state(clone):
-    env = gymnasium.make("lsoc/Heatwave-v0", grid="small")
+@pytest.mark.parametrize("task", ["Heatwave", "Event"])
+def test_copies_and_snapshots_carry_notices_and_random_state(task, clone):
+    env = gymnasium.make(f"lsoc/{task}-v0", grid="small")
     env.reset(seed=2)
-    seen = env.step(np.ones(8, int))[0]
+    seen = env.step(np.ones(env.action_space.shape, int))[0]
     twin, snapshot = clone(env), clone(env.unwrapped.snapshot())
     expected = finish(env), env.reset()
     assert data_equivalence((finish(twin), twin.reset()), expected, exact=True)

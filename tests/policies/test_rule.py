@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import policies
+from experiments import scenarios
+from lsoc_env import make_problem
+from lsoc_env.env import LoadCurtailmentEnv
+from policies.rollout import play
+
+
+def run(problem, name, episodes, **options):
+    policy = policies.make(name, problem, **options)
+    steps = [
+        s for draws in scenarios.sampled(problem, episodes, 0) for s in play(problem, policy, draws)
+    ]
+    assert not any(step.outcome.rejected.any() for step in steps)
+    return sum(step.outcome.reward[0] for step in steps) / episodes, np.array(
+        [s.action for s in steps]
+    )
+
+
+def test_the_rule_beats_doing_nothing_with_every_resource_that_can_help():
+    problem = make_problem("EventSmall")
+    (ours, actions), idle = run(problem, "rule", 30), run(problem, "none", 30)[0]
+    assert ours > 0.8 * idle
+    used = {kind for kind, own in problem.action_slices.items() if actions[:, own].any()}
+    assert used == {"contracts", "vehicles", "batteries", "generators"}
+    for kind in used:
+        assert not run(problem, "rule", 2, without=[kind])[1][:, problem.action_slices[kind]].any()
+
+
+def test_it_beats_doing_nothing_on_ieee342_with_real_load(ieee342, data):
+    problem = make_problem("Event", grid=ieee342, history=data / "loads" / "nyc_hourly_2010.csv")
+    assert run(problem, "rule", 20)[0] > run(problem, "none", 20)[0]
+
+
+def test_it_serves_the_papers_tasks_too():
+    problem = make_problem("Small")
+    assert run(problem, "rule", 10)[0] > run(problem, "none", 10)[0]
+
+
+def test_it_sends_a_generator_to_a_load_that_is_cut_off():
+    settings = {"hazards": False, "repair": False, "heat": False, "demand": {"scale": 0.5}}
+    grid = make_problem("EventSmall").grid
+    alone = np.flatnonzero(grid.branches.end == grid.loads.bus[64])[0]
+    out = [grid.feeders.name[grid.feeders.of_branch[alone]]]
+    env = LoadCurtailmentEnv(
+        "EventSmall", failures={"out": out}, generators={"sites_per_load": 1, "size": 3}, **settings
+    )
+    policy, seen, lost = policies.make("rule", env.problem), env.reset(seed=0)[0], []
+    for _ in range(8):
+        seen, *_, info = env.step(policy.act(seen))
+        lost.append(info["lost_kwh"])
+    assert min(lost[:6]) > 50 and lost[6:] == pytest.approx([0, 0])
+
+
+@pytest.mark.parametrize("name", ["base", "rh", "sla"])
+def test_the_policies_for_contracts_keep_the_budgets(name):
+    problem = make_problem("EventSmall", hours=30, budget={"hours": 6})
+    actions = run(problem, name, 1, **({"samples": 2} if name == "sla" else {}))[1]
+    assert actions[:, :20].any() and not actions[:, 20:].any()
