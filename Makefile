@@ -30,4 +30,6 @@ $(BIN)/python:
 
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev]"
+	@# Tianshou pins a deepdiff that pandapower refuses, and runs with the newer one.
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps "tianshou>=2"
 	touch $@ .venv/core

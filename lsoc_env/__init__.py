@@ -6,19 +6,31 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from lsoc_env.base.errors import InputError
-from lsoc_env.presets import PRESETS, SEEDS
+from lsoc_env.presets import CITY_SEEDS, COST_BUDGETS, PRESETS, SEEDS
 
 if TYPE_CHECKING:
     from lsoc_env.demand.reader import read_history
+    from lsoc_env.graph import GridGraph
     from lsoc_env.grid.load import load_grid
     from lsoc_env.model.problem import Problem
     from lsoc_env.task import make_problem
 
-__all__ = ["SEEDS", "InputError", "Problem", "load_grid", "make_problem", "read_history"]
+__all__ = [
+    "CITY_SEEDS",
+    "COST_BUDGETS",
+    "SEEDS",
+    "GridGraph",
+    "InputError",
+    "Problem",
+    "load_grid",
+    "make_problem",
+    "read_history",
+]
 __version__ = "0.1.0"
 
 # These load on first use, so that registering the ids costs nothing.
 _HOMES = {
+    "GridGraph": "graph",
     "Problem": "model.problem",
     "load_grid": "grid.load",
     "make_problem": "task",

@@ -16,9 +16,10 @@ from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE
 from lsoc_env.engine.transition import as_action, transition
 from lsoc_env.model.draws import draw_episode, supposed_draws
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import State, action_masks, initial_state
+from lsoc_env.model.scenario import start_episodes
+from lsoc_env.model.state import State, action_masks
 from lsoc_env.render import draw
-from lsoc_env.task import make_problem
+from lsoc_env.task import make_problem, refuse_keywords
 
 
 class Snapshot(NamedTuple):
@@ -56,7 +57,8 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
 
     ## Start
 
-    Hour 0, with the task's feeders out. Every load is at level 0 and free to change.
+    Hour 0, with the task's feeders out. Every load is at level 0 and free to change. The `options`
+    of `reset` are `day`, and `failures`: the hour at which each feeder fails, with no others.
 
     ## End
 
@@ -79,6 +81,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
+        refuse_keywords(settings)
         if problem is not None and settings:
             raise InputError(f"a ready problem takes no settings, but got {', '.join(settings)}")
         self.problem = problem or make_problem(task, **settings)
@@ -100,8 +103,8 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, Any]]:
         super().reset(seed=seed)
-        self._draws = draw_episode(self.problem, self.np_random)[:, None]
-        self._state = initial_state(self.problem, self._draws[0])
+        draws = draw_episode(self.problem, self.np_random)[:, None]
+        self._state, self._draws = start_episodes(self.problem, draws, options), draws
         return self._engine.observe_one(self._state), {}
 
     def step(self, action: Array) -> tuple[dict[str, Array], float, bool, bool, dict[str, Any]]:
@@ -114,12 +117,11 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
             raise gymnasium.error.ResetNeeded("the episode is over; call reset()")
         requests = as_action(action, self._shape)[None]
         state, outcome = transition(self._engine, state, requests, draws[hour])
-        totals = outcome.totals.tolist()[0]
-        ledger = [] if outcome.ledger is None else outcome.ledger.tolist()[0]
+        totals, ledger = outcome.totals[0], () if outcome.ledger is None else outcome.ledger[0]
         info = step_info(
             self._engine.ledger, outcome.levels[0], outcome.rejected[0], totals, ledger
         )
-        reward = totals[REVENUE] - totals[PENALTY]
+        reward = totals.item(REVENUE) - totals.item(PENALTY)
         return state, (self._engine.observe_one(state), reward, hour == problem.hours, False, info)
 
     def action_masks(self) -> Array:

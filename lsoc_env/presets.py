@@ -42,3 +42,11 @@ SEEDS = MappingProxyType(
         "test": range(2_000_000_000, 2_000_010_000),
     }
 )
+
+# Grid seeds, for `grid_seed`. The default city, 0, is for training.
+CITY_SEEDS = MappingProxyType(
+    {"train": range(1000), "validation": range(1000, 1100), "test": range(2000, 2100)}
+)
+
+# For constrained RL: the most that an episode's `cost` may sum to, on average over episodes.
+COST_BUDGETS = MappingProxyType({"lsoc/Event-v0": 1300.0, "lsoc/EventSmall-v0": 205.0})

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.errors import LIMITS, InputError, unknown
+from lsoc_env.base.errors import LIMITS, InputError, UnknownKeywordError, unknown
 from lsoc_env.base.settings import overlay
 from lsoc_env.demand.build import DemandSettings, build_demand
 from lsoc_env.demand.history import History
@@ -135,11 +135,20 @@ def task_settings(name: str) -> dict[str, Any]:
     raise unknown("task", name, PRESETS)
 
 
+def refuse_keywords(settings: dict[str, Any]) -> None:
+    """In Python's own words, by which libraries probe for the keywords that an env takes."""
+    for key in settings:
+        if key not in Task.model_fields:
+            hint = unknown("key", key, Task.model_fields)
+            raise UnknownKeywordError(f"got an unexpected keyword argument {key!r}: {hint}")
+
+
 def make_problem(task: str = "Exp1", **settings: Any) -> Problem:
     """The Problem of a task, with any of its settings changed.
 
     Whatever had to be assumed about a user's grid or history goes to the `lsoc` logger.
     """
+    refuse_keywords(settings)
     problem = Task.parse(overlay(task_settings(task), settings), task).build()
     for note in problem.notes:
         logging.getLogger("lsoc").warning(note)

@@ -48,7 +48,10 @@ class FeederParallelEnv(ParallelEnv):
     """
 
     def __init__(self, env_id: str = "lsoc/Exp1-v0", **arguments: Any) -> None:
-        env: Any = gymnasium.make(env_id, **arguments).unwrapped
+        self._wrapped: Any = gymnasium.make(
+            env_id, **{"disable_env_checker": True} | arguments
+        )  # keeps `max_episode_steps`
+        env: Any = self._wrapped.unwrapped
         self._env = env
         self.metadata = {**self._env.metadata, "name": "lsoc_feeders_v0"}
         self.render_mode, problem = self._env.render_mode, self._env.problem
@@ -90,19 +93,19 @@ class FeederParallelEnv(ParallelEnv):
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
         self.agents = list(self.possible_agents)
-        return self._share(*self._env.reset(seed=seed))
+        return self._share(*self._wrapped.reset(seed=seed, options=options))
 
     def step(self, actions: dict[str, Array]) -> tuple[Any, Any, Any, Any, Any]:
         joint = np.zeros(len(self._n_choices))
         for agent, loads in self.loads.items():
             if len(loads):
                 joint[loads] = actions[agent]
-        observation, reward, terminated, truncated, info = self._env.step(joint)
+        observation, reward, terminated, truncated, info = self._wrapped.step(joint)
         observations, infos = self._share(observation, info)
         rewards, ends, cuts = (
             dict.fromkeys(self.agents, v) for v in (reward, terminated, truncated)
         )
-        if terminated:
+        if terminated or truncated:
             self.agents = []
         return observations, rewards, ends, cuts, infos
 

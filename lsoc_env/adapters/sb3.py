@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import require
+from lsoc_env.base.errors import InputError, require
 
 require("stable_baselines3", "rl")
 from stable_baselines3.common.vec_env import VecEnv  # noqa: E402
@@ -26,23 +26,26 @@ class SB3VecEnv(VecEnv):
         )
 
     def reset(self) -> Any:
-        observation, _ = self._envs.reset(seed=self._seeds)
+        if any(options != self._options[0] for options in self._options):
+            raise InputError("the envs are one object: give them all the same options")
+        observation, _ = self._envs.reset(seed=self._seeds, options=self._options[0])
         self._reset_seeds()
+        self._reset_options()
         return observation
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observation, reward, done, _, info = self._envs.step(self._actions)
+        observation, reward, terminated, truncated, info = self._envs.step(self._actions)
         columns = {k: v for k, v in info.get("final_info", info).items() if not k.startswith("_")}
-        columns["TimeLimit.truncated"] = [False] * self.num_envs
+        columns["TimeLimit.truncated"] = (truncated & ~terminated).tolist()
         if "final_obs" in info:
             columns["terminal_observation"] = info["final_obs"]
         infos = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
-        return observation, reward.astype(np.float32), done, infos
+        return observation, reward.astype(np.float32), terminated | truncated, infos
 
     def env_method(
         self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any

@@ -1,9 +1,11 @@
 """The cache of arrays on disk. It can be deleted at any time."""
 
+import contextlib
 import functools
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ from platformdirs import user_cache_path
 
 from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.storage import atomic
+
+_waiting: ContextVar[dict[Path, dict[str, Array]] | None] = ContextVar("waiting", default=None)
 
 
 @functools.cache
@@ -35,9 +39,29 @@ def on_disk(
     except Exception:  # absent, or damaged in any of the ways that zipfile and NumPy report
         pass
     arrays: dict[str, Any] = {name: np.asarray(value) for name, value in build().items()}
+    if (waiting := _waiting.get()) is None:
+        _write(path, arrays)
+    else:
+        waiting[path] = {name: array.copy() for name, array in arrays.items()}
+    return arrays
+
+
+def _write(path: Path, arrays: dict[str, Any]) -> None:
     try:
         with atomic(path) as scratch:
             np.savez(scratch, **arrays)
     except OSError as error:
         logging.getLogger("lsoc").warning("the cache could not be written: %s", error)
-    return arrays
+
+
+@contextlib.contextmanager
+def held_back() -> Iterator[dict[Path, dict[str, Array]]]:
+    """New entries wait in the dict that this yields. Those left in it are written at the end."""
+    entries: dict[Path, dict[str, Array]] = {}
+    token = _waiting.set(entries)
+    try:
+        yield entries
+    finally:
+        _waiting.reset(token)
+    for path, arrays in entries.items():
+        _write(path, arrays)

@@ -22,6 +22,10 @@ class InputError(ValueError):
     """Bad input. The message names the file, row or field, and the cause."""
 
 
+class UnknownKeywordError(InputError, TypeError):
+    """It is a TypeError too, as any Python function's would be."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is absent. The message gives its install command."""
 
@@ -37,7 +41,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     names = list(known)
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
-    return InputError(f"unknown {what} {name!r}; {hint}known: {listing(names, 30)}")
+    return InputError(f"unknown {what} {name!r}; {hint}known: {listing(names, 40)}")
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -1,11 +1,13 @@
 """A cache in memory, within a bound."""
 
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
+_all: "weakref.WeakSet[Memo[Any]]" = weakref.WeakSet()
 
 
 class Memo(Generic[Value]):
@@ -15,6 +17,12 @@ class Memo(Generic[Value]):
         self._capacity, self._size, self._used = capacity, size, 0
         self._values: OrderedDict[Hashable, Value] = OrderedDict()
         self._lock = threading.Lock()
+        _all.add(self)
+
+    def clear(self) -> None:
+        with self._lock:
+            self._values.clear()
+            self._used = 0
 
     def get(self, key: Hashable, build: Callable[[], Value]) -> Value:
         with self._lock:
@@ -29,3 +37,9 @@ class Memo(Generic[Value]):
             while self._used > self._capacity and len(self._values) > 1:
                 self._used -= self._size(self._values.popitem(last=False)[1])
         return value
+
+
+def forget_all() -> None:
+    """Empty every cache in this process."""
+    for memo in list(_all):
+        memo.clear()

@@ -53,7 +53,7 @@ class Tables:
         self.settles = bool(certain and power_factor.all())
         stored = on_disk(
             "tables",
-            (problem.key, further),
+            (problem.fresh_key(), further),
             lambda: _tabulate(problem, further, most_kw if self.settles else None),
         )
         index = problem.failures.scheduled[0].copy(), stored["slots"]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, fields
+from lsoc_env.base.arrays import Array, fields, frozen
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.memo import Memo
 from lsoc_env.flow.radial import Radial, build_radial, sum_down, sum_up
@@ -53,6 +53,12 @@ class Network:
         self._outages: Memo[Outage] = Memo(
             OUTAGE_CACHE_BYTES, lambda outage: outage.inverse.nbytes + 1000
         )
+        for value in [
+            *vars(self).values(),
+            *vars(self.intact).values(),
+        ]:  # policies can reach these
+            if isinstance(value, np.ndarray):
+                frozen(value)
 
     def dark_zones(self, out: Array) -> Array:
         """A mask over the connected parts of the secondary: those with no transformer left."""
@@ -75,7 +81,8 @@ class Network:
         def build() -> Outage:
             opened, dropped = self.disconnect(out)
             coupling = self.intact.rows(len(self.loads) + opened)[:, opened]
-            return Outage(opened, dropped, np.linalg.inv(np.eye(len(opened)) - coupling))
+            inverse = np.linalg.inv(np.eye(len(opened)) - coupling)
+            return Outage(*map(frozen, (opened, dropped, inverse)))
 
         return self._outages.get(out.tobytes(), build)
 

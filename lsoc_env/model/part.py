@@ -10,7 +10,10 @@ Named = Mapping[str, Array]
 
 
 class Held(NamedTuple):
-    """An array that a part keeps in the State, and so a key of the observation."""
+    """An array that a part keeps in the State, and so a key of the observation.
+
+    Its bounds take in 0, with which libraries pad.
+    """
 
     size: int
     low: float

@@ -69,6 +69,10 @@ class Problem(Record):
     def key(self) -> str:
         return digest(self)
 
+    def fresh_key(self) -> str:
+        """Of the content as it is now, for the disk: torch writes even to read-only arrays."""
+        return digest(self, self.margin, self.costs)
+
     @property
     def only_failures_vary(self) -> bool:
         """Whether a path of failures, which no action can change, settles a whole episode."""

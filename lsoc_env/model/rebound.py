@@ -23,10 +23,10 @@ class Rebound(Part):
     most_kwh: float
 
     def holds(self) -> dict[str, Held]:
-        return {"rebound_kwh": Held(len(self.load), 0, self.most_kwh + 1, load=self.load)}
+        return {"rebound_due_kwh": Held(len(self.load), 0, self.most_kwh + 1, load=self.load)}
 
     def run(self, hour: Hour) -> None:
-        owed, taken = hour.held["rebound_kwh"], hour.tally["rebound_kwh"]
+        owed, taken = hour.held["rebound_due_kwh"], hour.tally["rebound_kwh"]
         _rebound(hour.levels, hour.shed_kw, hour.served, hour.need_kw, owed, taken, *self._terms)
 
     @cached_property

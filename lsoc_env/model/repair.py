@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import log_ndtr
 
-from lsoc_env.base.arrays import Array, kernel
+from lsoc_env.base.arrays import Array, frozen, kernel
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.failures import HOLDS
 from lsoc_env.model.part import Held, Hour, Part
@@ -34,7 +34,7 @@ class Repair(Part):
         """
         ends = np.log((np.arange(self.hours) + 1.5) / self.settings.median_hours)
         survives = log_ndtr(-ends / self.settings.spread)
-        return np.asarray(-np.expm1(np.diff(survives, prepend=0)))
+        return frozen(-np.expm1(np.diff(survives, prepend=0)))
 
     def holds(self) -> dict[str, Held]:
         return {"hours_out": Held(self.n_feeders, 0, self.hours)}

@@ -26,12 +26,17 @@ class State(NamedTuple):
         return State(*(part[envs] for part in self))
 
 
-def initial_state(problem: Problem, draws: Array) -> State:
+def drawn_day(problem: Problem, draws: Array) -> Array:
+    """No feeder fails by chance before hour 0, so the first one's draw is free to pick the day."""
+    if (n_days := len(problem.demand.start)) == 1:
+        return np.zeros(len(draws), np.int64)
+    return np.asarray(draws["failure"][:, 0] % 1 * n_days).astype(np.int64)
+
+
+def initial_state(problem: Problem, draws: Array, day: Array | None = None) -> State:
     """The state at hour 0, from the first row of each env's draws (batch,)."""
-    contracts, batch, n_days = problem.contracts, len(draws), len(problem.demand.start)
-    hour = np.zeros(batch, np.int64)
-    # No feeder fails by chance before hour 0, so the first one's draw is free to pick the day.
-    day = (draws["failure"][:, 0] % 1 * n_days).astype(np.int64) if n_days > 1 else hour
+    contracts, batch, hour = problem.contracts, len(draws), np.zeros(len(draws), np.int64)
+    day = drawn_day(problem, draws) if day is None else day
     out = problem.failures.first_outages(draws)
     held = np.zeros((batch, sum(own.size for own in problem.holds.values())), np.float32)
     named = problem.named(held) if problem.parts else {}

@@ -50,7 +50,9 @@ class Weather(Part):
         most = MOST_DEVIATIONS * self.spread_c + 1
         return {
             "heat_wave": Held(self._shares.shape[1], -most, most),
-            "ambient": Held(1, self.usual_c.min() - most, self.usual_c.max() + most),
+            "ambient": Held(
+                1, min(self.usual_c.min() - most, 0), max(self.usual_c.max() + most, 0)
+            ),
             "demand_factor": Held(1, 0, 2),
         }
 

@@ -1,0 +1,65 @@
+"""A vector env as Tianshou's collectors take it. It needs no import of Tianshou."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
+
+__all__ = ["TianshouVectorEnv"]
+
+
+class TianshouVectorEnv:
+    """`TianshouVectorEnv(gymnasium.make_vec("lsoc/Exp1-v0", 64))`, with any vector wrappers.
+
+    The envs move in lockstep: those that a step leaves out move on too, unseen.
+    """
+
+    is_async = False
+
+    def __init__(self, envs: VectorEnv) -> None:
+        if envs.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
+            raise InputError("Tianshou resets envs itself: leave autoreset_mode at its default")
+        self.envs, self._under_way = envs, False
+        self.action_space = [envs.single_action_space] * len(self)
+        self.observation_space = [envs.single_observation_space] * len(self)
+
+    def __len__(self) -> int:
+        return self.envs.num_envs
+
+    def reset(self, env_id: Sequence[int] | None = None, **arguments: Any) -> tuple[Array, Array]:
+        ids = self._ids(env_id)
+        if self._under_way and len(ids) < len(self):
+            raise InputError("the envs move in lockstep: within an episode, reset all or none")
+        observations, infos = self.envs.reset(**arguments)
+        self._under_way = False
+        return _by_env(observations, ids), _by_env(infos, ids)
+
+    def step(self, action: Array, id: Sequence[int] | None = None) -> tuple[Array, ...]:
+        ids, action = self._ids(id), np.asarray(action)
+        actions = np.zeros((len(self), *action.shape[1:]), action.dtype)
+        actions[ids] = action
+        observations, rewards, terminated, truncated, infos = self.envs.step(actions)
+        self._under_way = not (terminated | truncated).all()
+        infos = {key: values for key, values in infos.items() if not key.startswith("_")}
+        ends = terminated[ids], truncated[ids]
+        return _by_env(observations, ids), rewards[ids], *ends, _by_env(infos, ids)
+
+    def render(self) -> Any:
+        return self.envs.render()
+
+    def close(self) -> None:
+        self.envs.close()
+
+    def _ids(self, ids: Sequence[int] | None) -> Array:
+        return np.arange(len(self)) if ids is None else np.atleast_1d(ids)
+
+
+def _by_env(batch: Any, ids: Array) -> Array:
+    """Rows of an array, or an array of dicts from a dict of arrays."""
+    if not isinstance(batch, dict):
+        return np.asarray(batch[ids])
+    return np.array([{key: values[env] for key, values in batch.items()} for env in ids])

@@ -1,0 +1,128 @@
+"""The grid as a graph of buses and branches, and observations laid out on it."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from lsoc_env.base.arrays import Array, frozen
+from lsoc_env.engine.observation import BY_CONTRACT, Observer
+from lsoc_env.grid.model import KINDS
+from lsoc_env.model.generators import DEPOT
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation
+
+_BY_FEEDER = ("feeders_out", "planned_outages", "hours_out", "susceptibility")
+_GENERATORS = ("generator_site", "travel_left")
+
+
+class GridGraph:
+    """A node for each bus, and two edges for each branch: all forward, and then all backward.
+
+    Calling it on an observation gives `x`, `edge_index`, `edge_attr` and `u`, as PyTorch
+    Geometric names them. `node_features`, `edge_features` and `global_features` name the columns.
+    The same task has the same columns on every grid, given equal notice times. Units at one bus
+    are summed.
+
+    Attributes:
+        edge_index: (2, edges) the buses that each edge joins.
+        action_node: (entries,) the bus of each entry of the action; -1 for a mobile generator.
+        site_node: (sites,) the buses to which generators can be sent, in the order of the choices.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, grid, bus = problem, problem.grid, problem.grid.loads.bus
+        ends = np.array([grid.branches.start, grid.branches.end], np.int64)
+        self.edge_index = frozen(np.hstack([ends, ends[::-1]]))
+        entries = [bus[problem.contracts.load]]
+        for resource in problem.resources:
+            moves = resource is problem.generators
+            entries.append(np.full(len(resource), -1) if moves else bus[resource.load])
+        self.action_node = frozen(np.concatenate(entries))
+        self.site_node = frozen(bus[problem.generators.load] if problem.generators else bus[:0])
+
+        self._unit_kva = max(float(problem.demand.forecast_kva.mean()), 1e-9)
+        self._fixed_nodes = {
+            "kv": grid.buses.kv,
+            "is_source": self._at(grid.sources.bus, 1),
+            "curtailable": self._at(bus[problem.contracts.load], 1),
+        }
+        for resource in problem.resources:
+            name = "is_site" if resource is problem.generators else f"{resource.kind}_size"
+            size = 1 if resource is problem.generators else resource.kw / self._unit_kva
+            self._fixed_nodes[name] = self._at(bus[resource.load], size)
+        self._fixed_edges = {
+            **{f"is_{kind}": grid.feeders.kind == at for at, kind in enumerate(KINDS)},
+            "log_reactance": np.log10(grid.branches.x),
+            "rating": grid.branches.rating_kva / self._unit_kva,
+        }
+        lowest = {key: box.low for key, box in Observer(problem).space().items()}  # type: ignore[attr-defined]
+        nodes, edges, common = self._columns(lowest)
+        self.node_features, self.global_features = tuple(nodes), tuple(common)
+        self.edge_features = (*edges, "is_backward")
+
+    def __call__(self, observation: Observation) -> dict[str, Array]:
+        nodes, edges, common = self._columns(observation)
+        n_branches = self.edge_index.shape[1] // 2
+        edge_attr = np.zeros((2, n_branches, len(self.edge_features)), np.float32)
+        edge_attr[..., :-1], edge_attr[1, :, -1] = np.transpose(list(edges.values())), 1
+        return {
+            "x": np.array(list(nodes.values()), np.float32).T.copy(),
+            "edge_index": self.edge_index.copy(),
+            "edge_attr": edge_attr.reshape(2 * n_branches, -1),
+            "u": np.array([list(common.values())], np.float32),
+        }
+
+    def space(self) -> spaces.Dict:
+        n_nodes, n_edges = len(self._problem.grid.buses.name), self.edge_index.shape[1]
+        shapes = {
+            "x": (n_nodes, len(self.node_features)),
+            "edge_attr": (n_edges, len(self.edge_features)),
+            "u": (1, len(self.global_features)),
+        }
+        boxes: dict[str, Any] = {k: spaces.Box(-np.inf, np.inf, v) for k, v in shapes.items()}
+        return spaces.Dict(boxes | {"edge_index": spaces.Box(0, n_nodes, (2, n_edges), np.int64)})
+
+    def _at(self, buses: Array, values: Any) -> Array:
+        n_buses = len(self._problem.grid.buses.name)
+        return np.bincount(buses, np.broadcast_to(values, buses.shape), n_buses)
+
+    def _columns(self, seen: Observation) -> tuple[dict[str, Any], ...]:
+        """Those of the nodes, of the branches and of the whole."""
+        problem, grid = self._problem, self._problem.grid
+        bus, transformers = grid.loads.bus, problem.network.radial.transformers
+        hour = min(int(seen["hour"][0]), problem.hours - 1)
+        error = seen.get("error_factors", np.zeros(0))
+        kva = problem.demand.actual_kva(int(seen["day"][0]), hour, error)
+        kva = kva * seen.get("demand_factor", 1) / self._unit_kva
+        nodes, edges = self._fixed_nodes | {"load": self._at(bus, kva)}, dict(self._fixed_edges)
+        common: dict[str, Any] = {}
+        for key in sorted(seen.keys() - _GENERATORS):
+            values, held = seen[key], problem.holds.get(key)
+            if key in BY_CONTRACT:
+                rows = values.reshape(-1, len(problem.contracts))
+                nodes |= _numbered(
+                    key, [self._at(bus[problem.contracts.load], row) for row in rows]
+                )
+            elif key in _BY_FEEDER:
+                edges[key] = np.append(values, 0)[grid.feeders.of_branch]
+            elif held and held.load is not None:
+                nodes[key] = self._at(bus[held.load], values)
+            elif held and held.feeder is not None:
+                edges[key] = np.zeros(len(grid.branches.x))
+                edges[key][transformers] = values[: len(transformers)]
+            else:
+                common |= _numbered(key, list(values))
+        if problem.generators:
+            site, left = (seen[key] for key in _GENERATORS)
+            sent, size = site != DEPOT, problem.generators.kw / self._unit_kva
+            at = self.site_node[site[sent].astype(int)]
+            nodes["generators_size"], nodes["travel_left"] = (
+                self._at(at, v[sent]) for v in (size, left)
+            )
+            common["generators_at_depot"] = (~sent).mean()
+        return nodes, edges, common
+
+
+def _numbered(key: str, rows: list[Any]) -> dict[str, Any]:
+    return {key: rows[0]} if len(rows) == 1 else {f"{key}_{n}": row for n, row in enumerate(rows)}
