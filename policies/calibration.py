@@ -39,7 +39,7 @@ def calibrate(
     kind: str, problem: Problem, options: Calibrated, start: Calibration | None = None
 ) -> Calibration:
     """A cold start, or a warm one from `start`. The result is cached on disk."""
-    key = (solver_key(), kind, problem.key, options, *(start or ()))
+    key = (solver_key(), kind, problem.fresh_key(), options, *(start or ()))
     stored = on_disk("calibrations", key, lambda: _iterate(kind, problem, options, start)._asdict())
     return Calibration(kind, stored["table"], int(stored["iterations"]), stored["change"])
 

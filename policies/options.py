@@ -1,5 +1,6 @@
 """The options of the policies, and of training."""
 
+from pathlib import Path
 from typing import Literal, get_args
 
 from pydantic import Field
@@ -49,6 +50,10 @@ class Thresholds(Settings):
     run: float = 0.03
     move: float = 0.1
     without: tuple[Literal["contracts", "batteries", "vehicles", "solar", "generators"], ...] = ()
+
+
+class SavedModel(Settings):
+    vecnormalize: Path | None = None  # its statistics, if they do not lie beside it
 
 
 class Training(Settings):

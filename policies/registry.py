@@ -10,10 +10,10 @@ from lsoc_env.base.errors import InputError, unknown
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.problem import Problem
 from policies.calibration import calibrate
-from policies.options import Calibrated, Lookahead, Stochastic, Thresholds
+from policies.options import Calibrated, Lookahead, SavedModel, Stochastic, Thresholds
 from policies.policy import Policy, base, no_curtailment
 from policies.rolling import RollingHorizon
-from policies.rollout import PolicyError
+from policies.rollout import blamed
 from policies.rule import Rule
 from policies.sla import StochasticLookahead
 
@@ -49,10 +49,10 @@ def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Poli
         return calibrate(name, problem, parsed).policy(problem, parsed)
     if isinstance(parsed, Lookahead):
         return RollingHorizon(problem, parsed)
-    if name.endswith(".zip"):
+    if isinstance(parsed, SavedModel):
         from policies.learned.saved import load_policy
 
-        return load_policy(Path(name), problem)
+        return load_policy(Path(name), problem, parsed.vecnormalize)
     return _from_factory(name, problem, options)
 
 
@@ -73,7 +73,7 @@ def check(name: str, options: dict[str, Any]) -> Settings | None:
     path = Path(name if name.endswith(".zip") else name.rpartition(":")[0])
     if not path.is_file():
         raise InputError(f"{path}: no such file")
-    return Settings.parse(options, name) if name.endswith(".zip") else None
+    return SavedModel.parse(options, name) if name.endswith(".zip") else None
 
 
 def _from_factory(name: str, problem: Problem, options: dict[str, Any]) -> Any:
@@ -84,8 +84,18 @@ def _from_factory(name: str, problem: Problem, options: dict[str, Any]) -> Any:
     spec = importlib.util.spec_from_file_location(f"lsoc_agent_{path.stem}", path)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    try:
+    with blamed("on building"):
         spec.loader.exec_module(module)
         return getattr(module, factory)(problem, **options)
-    except (Exception, SystemExit) as error:
-        raise PolicyError(f"on building: {type(error).__name__}: {error}") from error
+
+
+def from_object(given: Any, problem: Problem) -> Any:
+    """A policy from a factory, from a stable-baselines3 model, or from itself."""
+    if hasattr(given, "act") and not isinstance(given, type):
+        return given
+    with blamed("on building"):
+        if hasattr(given, "get_vec_normalize_env"):
+            from policies.learned.sb3_models import Sb3Policy
+
+            return Sb3Policy(given, problem, given.get_vec_normalize_env())
+        return given(problem)

@@ -1,5 +1,6 @@
 """Playing an episode with a policy, in closed loop or for a fixed plan."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -20,6 +21,15 @@ class PolicyError(InputError):
     """A policy raised, or returned what is no action."""
 
 
+@contextlib.contextmanager
+def blamed(when: str) -> Iterator[None]:
+    """Whatever goes wrong within is the policy's fault."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        raise PolicyError(f"{when}: {type(error).__name__}: {error}") from error
+
+
 class Step(NamedTuple):
     state: State  # before the action, as a batch of one
     action: Array
@@ -36,7 +46,7 @@ def play(
     observe = engine.observe_raw if isinstance(policy, ReadsState) else engine.observe_one
     for hour in range(problem.hours):
         observation = observe(state)
-        try:
+        with blamed(f"at step {hour}"):
             if hour == 0:
                 policy.reset()
             began = time.perf_counter()
@@ -44,8 +54,6 @@ def play(
             seconds = time.perf_counter() - began
             action = as_action(answer, problem.n_choices.shape).copy()
             following, outcome = transition(engine, state, action[None], draws[hour + 1, None])
-        except (Exception, SystemExit) as error:
-            raise PolicyError(f"at step {hour}: {type(error).__name__}: {error}") from error
         yield Step(state, action, outcome, seconds, str(getattr(policy, "status", "")))
         state = following
 

@@ -24,6 +24,17 @@ class LoadNetwork(nn.Module):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
+        self.serve(problem)
+        self.body = nn.Sequential(
+            nn.Linear(N_FEATURES, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
+        )
+        self.actor = nn.Linear(WIDTH, 2)
+        self.critic = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.ReLU(), nn.Linear(WIDTH, 1))
+        for parameter in self.actor.parameters():  # start with all levels equally likely
+            parameter.data *= 0.01
+
+    def serve(self, problem: Problem) -> None:
+        """Take this Problem's contracts, with the weights as they are."""
         if problem.physical or problem.resources or problem.budget:
             raise InputError(
                 "the shared network reads the relief features and sets contracts alone, without "
@@ -37,13 +48,6 @@ class LoadNetwork(nn.Module):
             [*(hours / 6 for hours in terms), contracts.compliance, contracts.levels[:, -1]]
         )
         self._terms = torch.tensor(own, dtype=torch.float32)
-        self.body = nn.Sequential(
-            nn.Linear(N_FEATURES, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
-        )
-        self.actor = nn.Linear(WIDTH, 2)
-        self.critic = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.ReLU(), nn.Linear(WIDTH, 1))
-        for parameter in self.actor.parameters():  # start with all levels equally likely
-            parameter.data *= 0.01
 
     def forward(self, seen: Mapping[str, Tensor], masked: bool) -> tuple[Tensor, Tensor]:
         """Logits (batch, loads, levels), and the state's value (batch, 1)."""

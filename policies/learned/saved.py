@@ -1,4 +1,4 @@
-"""Saved models: ours, which are arrays and JSON in a zip, and stable-baselines3's own."""
+"""Saved models. Ours are arrays and JSON in a zip."""
 
 import importlib.metadata
 import json
@@ -7,19 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import sb3_contrib
-import stable_baselines3
 import torch
-from gymnasium import spaces
 
-from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, check_limit
 from lsoc_env.base.storage import atomic, check_version
-from lsoc_env.engine.observation import Observer
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, action_masks, observed_state
-from lsoc_env.wrappers import level_indices
 from policies.learned.network import LearnedPolicy, LoadNetwork
+from policies.learned.sb3_models import load_sb3
 from policies.policy import Policy
 
 FORMAT_VERSION = 1
@@ -59,49 +53,10 @@ def restore(path: Path, network: LoadNetwork, optimizer: Any = None) -> dict[str
     return about
 
 
-def load_policy(path: Path, problem: Problem) -> Policy:
+def load_policy(path: Path, problem: Problem, vecnormalize: Path | None) -> Policy:
     check_limit(path.stat().st_size, "bytes in a file", path)
     if zipfile.is_zipfile(path) and zipfile.Path(path, "policy.pth").exists():
-        return _Sb3Policy(path, problem)
+        return load_sb3(path, problem, vecnormalize)
     network = LoadNetwork(problem)
     restore(path, network)
     return LearnedPolicy(network)
-
-
-class _Sb3Policy:
-    """What `model.save` wrote, trained on the env as it is or in our wrappers. It holds pickles."""
-
-    def __init__(self, path: Path, problem: Problem) -> None:
-        algorithms = {
-            "maskable": sb3_contrib.MaskablePPO,
-            "sac": stable_baselines3.SAC,
-            "td3": stable_baselines3.TD3,
-        }
-        try:
-            module = json.loads(zipfile.Path(path, "data").read_text())["policy_class"][
-                "__module__"
-            ]
-            algorithm: Any = next(
-                (v for k, v in algorithms.items() if k in module), stable_baselines3.PPO
-            )
-            self._model = algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
-        except Exception as error:  # unpickling can raise anything
-            raise InputError(
-                f"{path}: stable-baselines3 cannot load it ({error}); use file.py:factory"
-            ) from None
-        self._problem, self._space = problem, Observer(problem).space()
-
-    def reset(self) -> None:
-        pass
-
-    def act(self, observation: Observation) -> Array:
-        model, problem, options = self._model, self._problem, {}
-        if isinstance(model, sb3_contrib.MaskablePPO):
-            state = observed_state(problem, observation)
-            options["action_masks"] = action_masks(problem, state)[0]
-        flat = isinstance(model.observation_space, spaces.Box)
-        seen = spaces.flatten(self._space, dict(observation)) if flat else observation
-        action = np.asarray(model.predict(seen, deterministic=True, **options)[0])
-        return (
-            level_indices(problem, action) if isinstance(model.action_space, spaces.Box) else action
-        )

@@ -1,6 +1,6 @@
 """Training PPO and MaskablePPO on the shared network, in legs that each end in a checkpoint."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import configure
 
 from lsoc_env.adapters.sb3 import SB3VecEnv
-from lsoc_env.base.arrays import Array
+from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.errors import InputError
 from lsoc_env.engine.core import Engine
 from lsoc_env.model.draws import draw_episode
@@ -61,14 +61,21 @@ class _GainOverIdle(SB3VecEnv):
 
 
 def train(
-    problem: Problem, settings: Training, folder: Path, resume: bool, teacher: Callable[[], Policy]
+    problems: Sequence[Problem],
+    held_out: Sequence[Problem],
+    settings: Training,
+    folder: Path,
+    resume: bool,
+    teacher: Callable[[Problem], Policy],
 ) -> Iterator[Progress]:
     """Write `model.zip`, the best on the validation seeds so far, and `checkpoint.zip`.
 
     `teacher` builds the policy to clone. Each leg is seeded by its number, so a resumed run ends
-    as an unbroken one does.
+    as an unbroken one does. Rollouts go through the `problems` in turn; validation plays on those
+    `held_out`.
     """
     torch.set_num_threads(settings.threads)
+    problem = problems[0]
     envs = _GainOverIdle(problem, settings.envs)
     model: Any = (MaskablePPO if settings.algorithm == "maskable-ppo" else PPO)(
         SharedLoadPolicy,  # type: ignore[arg-type]
@@ -85,12 +92,13 @@ def train(
     )
     model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
     network, optimizer = model.policy.network, model.policy.optimizer
-    about = {"problem": problem.key, "settings": settings.model_dump(exclude={"steps", "threads"})}
+    key = problem.key if len(problems) == 1 else digest(*(own.key for own in problems))
+    about = {"problem": key, "settings": settings.model_dump(exclude={"steps", "threads"})}
     best = -np.inf
 
     def checkpoint() -> Progress:
         nonlocal best
-        score, steps = _validate(problem, network), model.num_timesteps
+        score, steps = _validate(held_out, network), model.num_timesteps
         model.logger.record("validation/F", score)
         model.logger.dump(steps)
         if score > best:
@@ -108,49 +116,75 @@ def train(
                 f"{folder}: was trained on another task, or with {stored.get('settings')}"
             )
         model.num_timesteps, best = stored["steps"], stored["best_f"]
-        yield Progress(model.num_timesteps, _validate(problem, network), best)
+        yield Progress(model.num_timesteps, _validate(held_out, network), best)
     elif settings.clone:
-        _clone(problem, network, teacher(), settings)
+        _clone(problems, network, teacher, settings)
         yield checkpoint()
-    leg = ROLLOUTS_PER_LEG * settings.envs * problem.hours
+    rollout = settings.envs * problem.hours
     while model.num_timesteps < settings.steps:
-        rng = np.random.default_rng([settings.seed, model.num_timesteps])
-        model.set_random_seed(int(rng.integers(len(SEEDS["train"]) - settings.envs)))
-        model._last_obs = None  # makes `learn` reset the envs, under the new seed
-        rate = settings.learning_rate / (1 + model.num_timesteps / 200_000)
-        model.lr_schedule = lambda _, rate=rate: rate
-        model.learn(min(leg, settings.steps - model.num_timesteps), reset_num_timesteps=False)
+        end = min(model.num_timesteps + ROLLOUTS_PER_LEG * rollout, settings.steps)
+        while model.num_timesteps < end:
+            turn = problems[model.num_timesteps // rollout % len(problems)]
+            network.serve(turn)
+            if len(problems) > 1:
+                _move(model, _GainOverIdle(turn, settings.envs))
+            rng = np.random.default_rng([settings.seed, model.num_timesteps])
+            model.set_random_seed(int(rng.integers(len(SEEDS["train"]) - settings.envs)))
+            model._last_obs = None  # makes `learn` reset the envs, under the new seed
+            rate = settings.learning_rate / (1 + model.num_timesteps / 200_000)
+            model.lr_schedule = lambda _, rate=rate: rate
+            steps = rollout if len(problems) > 1 else end - model.num_timesteps
+            model.learn(steps, reset_num_timesteps=False)
         yield checkpoint()
     model.logger.close()
 
 
-def _validate(problem: Problem, network: LoadNetwork) -> float:
-    envs, policy = (
-        LoadCurtailmentVectorEnv(VALIDATION_EPISODES, problem=problem),
-        LearnedPolicy(network),
+def _move(model: Any, envs: SB3VecEnv) -> None:
+    """`set_env` would refuse another city's spaces, which the shared network does not mind."""
+    spaces = envs.observation_space, envs.action_space
+    model.env, (model.observation_space, model.action_space) = envs, spaces
+    model.policy.observation_space, model.policy.action_space = spaces
+    model.rollout_buffer = type(model.rollout_buffer)(
+        model.n_steps, *spaces, model.device, model.gae_lambda, model.gamma, envs.num_envs
     )
-    observations, total = envs.reset(seed=SEEDS["validation"][0])[0], 0.0
-    for _ in range(problem.hours):
-        observations, rewards, *_ = envs.step(policy.act_all(observations))
-        total += rewards.mean()
-    return float(total)
 
 
-def _clone(problem: Problem, network: LoadNetwork, teacher: Policy, settings: Training) -> None:
+def _validate(problems: Sequence[Problem], network: LoadNetwork) -> float:
+    count, policy, total = VALIDATION_EPISODES // len(problems), LearnedPolicy(network), 0.0
+    for number, problem in enumerate(problems):
+        network.serve(problem)
+        envs = LoadCurtailmentVectorEnv(count, problem=problem)
+        observations = envs.reset(seed=SEEDS["validation"][number * count])[0]
+        for _ in range(problem.hours):
+            observations, rewards, *_ = envs.step(policy.act_all(observations))
+            total += rewards.mean()
+    return float(total / len(problems))
+
+
+def _clone(
+    problems: Sequence[Problem],
+    network: LoadNetwork,
+    teacher: Callable[[Problem], Policy],
+    settings: Training,
+) -> None:
     """Fit the network to another policy's actions on training seeds."""
-    rng = np.random.default_rng(settings.seed)
-    steps = [
-        step
-        for seed in rng.integers(len(SEEDS["train"]), size=settings.clone_episodes)
-        for step in play(problem, teacher, draw_episode(problem, np.random.default_rng(seed)))
-    ]
-    engine = Engine(problem)
-    rows = [engine.observe_one(step.state) for step in steps]
-    seen: dict[str, Array] = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-    actions = torch.tensor(np.array([step.action for step in steps]))
+    rng, lessons = np.random.default_rng(settings.seed), []
+    seeds = rng.integers(len(SEEDS["train"]), size=settings.clone_episodes)
+    for number, problem in enumerate(problems[: len(seeds)]):
+        policy, engine = teacher(problem), Engine(problem)
+        steps = [
+            step
+            for seed in seeds[number :: len(problems)]
+            for step in play(problem, policy, draw_episode(problem, np.random.default_rng(seed)))
+        ]
+        rows = [engine.observe_one(step.state) for step in steps]
+        seen: dict[str, Array] = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        lessons.append((problem, seen, torch.tensor(np.array([step.action for step in steps]))))
     optimizer = torch.optim.Adam(network.parameters(), 3e-3)
-    for _ in range(40 * settings.clone_episodes):
-        batch = rng.integers(len(steps), size=32)
+    for update in range(40 * settings.clone_episodes):
+        problem, seen, actions = lessons[update % len(lessons)]
+        network.serve(problem)
+        batch = rng.integers(len(actions), size=32)
         logits, _ = network(as_tensors({key: values[batch] for key, values in seen.items()}), True)
         # A request that the dwell rule would reject has nothing to teach.
         taken = logits.log_softmax(-1).gather(-1, actions[batch, :, None])

@@ -1,0 +1,174 @@
+"""stable-baselines3's own models as policies, seeing what they saw in training."""
+
+import json
+import pickle
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sb3_contrib
+import stable_baselines3
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecNormalize
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, listing
+from lsoc_env.engine.observation import Observer
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import Observation, action_masks, observed_state
+from lsoc_env.wrappers import level_indices
+
+# By a part of the module of the policy's class. PPO opens A2C's and TRPO's too, and TD3 DDPG's.
+_ALGORITHMS = {
+    "maskable": (sb3_contrib, "MaskablePPO"),
+    "recurrent": (sb3_contrib, "RecurrentPPO"),
+    "tqc": (sb3_contrib, "TQC"),
+    "crossq": (sb3_contrib, "CrossQ"),
+    "ars": (sb3_contrib, "ARS"),
+    "sac": (stable_baselines3, "SAC"),
+    "td3": (stable_baselines3, "TD3"),
+}
+_FACTORY = "give file.py:factory, or an object, that prepares observations as in training"
+
+
+def load_sb3(path: Path, problem: Problem, statistics: Path | None) -> "Sb3Policy":
+    """What `model.save` wrote. It holds pickles, as do VecNormalize's `statistics`."""
+    try:
+        module = json.loads(zipfile.Path(path, "data").read_text())["policy_class"]["__module__"]
+        words = re.split(r"[._]", module)
+        kind = next((v for k, v in _ALGORITHMS.items() if k in words), (stable_baselines3, "PPO"))
+        model = getattr(*kind).load(path, device="cpu", custom_objects={"buffer_size": 1})
+    except Exception as error:  # unpickling can raise anything
+        raise InputError(
+            f"{path}: stable-baselines3 cannot load it ({error}); {_FACTORY}"
+        ) from None
+    try:
+        named = _read(statistics) if statistics else None
+        return Sb3Policy(model, problem, named or _statistics_beside(path, model, problem))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read(path: Path) -> VecNormalize:
+    try:
+        found = pickle.loads(path.read_bytes())
+    except Exception as error:
+        raise InputError(f"{path} cannot be read as VecNormalize's statistics ({error})") from None
+    if not isinstance(found, VecNormalize):
+        raise InputError(f"{path} does not hold VecNormalize's statistics")
+    return found
+
+
+def _statistics_beside(path: Path, model: Any, problem: Problem) -> VecNormalize | None:
+    """Those named after the model, as CheckpointCallback and the RL Zoo do; else the folder's."""
+    if getattr(model, "_last_original_obs", None) is None and not _was_normalised(model, problem):
+        return None
+
+    def plain(file: Path) -> str:
+        return re.sub(r"[\W_]|vec.?normali[sz]e|stats", "", file.stem.lower())
+
+    files = [*path.parent.glob("*.pkl"), *path.with_suffix("").glob("*.pkl")]
+    files = [file for file in files if file.name.lower().count("norm") or file.stem == path.stem]
+    own = [f for f in files if plain(f) == plain(path) or f.parent != path.parent]
+    found = own or [file for file in files if not plain(file)]
+    if len(found) > 1:
+        raise InputError(f"any of {listing(found)} may be its VecNormalize; keep one beside it")
+    statistics = _read(found[0]) if found else None
+    if statistics and not own and not _was_normalised(model, problem):
+        # The folder's are another model's, unless they leave so much raw that it cannot show.
+        keys, space = statistics.norm_obs_keys, statistics.observation_space
+        return statistics if keys and len(keys) < len(space) else None  # type: ignore[arg-type]
+    return statistics
+
+
+def _was_normalised(model: Any, problem: Problem) -> bool:
+    """Whether its last observation is none that the env can give."""
+    last, space = getattr(model, "_last_obs", None), model.observation_space
+    if last is None:
+        return False
+    if not isinstance(last, dict):
+        return bool(((last < space.low) | (last > space.high)).any())
+    ours: Any = Observer(problem).space()
+    newest = {key: last[key][..., -ours[key].shape[0] :] for key in last if key in ours.spaces}
+    return any(
+        ((v < space[k].low.min()) | (v > space[k].high.max())).any() for k, v in newest.items()
+    )
+
+
+class Sb3Policy:
+    """For a model trained on the env as it is, in our wrappers, VecNormalize or VecFrameStack."""
+
+    def __init__(self, model: Any, problem: Problem, statistics: VecNormalize | None) -> None:
+        self._model, self._problem, self._space = model, problem, Observer(problem).space()
+        self._frames = self._count_frames(model.observation_space)
+        if model.action_space.shape != problem.n_choices.shape:
+            raise InputError(
+                f"was trained with actions of the shape {model.action_space.shape}, "
+                f"and this task's have {problem.n_choices.shape}"
+            )
+        self._statistics = statistics if statistics and statistics.norm_obs else None
+        if self._statistics is None and _was_normalised(model, problem):
+            raise InputError(
+                "was trained on observations that VecNormalize or the like had changed; save its "
+                "statistics beside the model, as MODEL_vecnormalize.pkl or vecnormalize.pkl"
+            )
+        # Their size tells whether they were taken before the frames were stacked, or after.
+        self._stacks_first = bool(
+            self._statistics and self._count_frames(self._statistics.observation_space) > 1
+        )
+        self.reset()
+
+    def _count_frames(self, space: Any) -> int:
+        ours: Any = self._space
+        pairs: list[Any] = [(space, spaces.flatten_space(ours))]
+        if isinstance(space, spaces.Dict):
+            if different := space.keys() ^ ours.keys():
+                raise InputError(f"was trained with other keys ({listing(sorted(different))})")
+            pairs = [(space[key], ours[key]) for key in ours]
+        if any(not np.isfinite(theirs.high).all() for theirs, _ in pairs):
+            raise InputError(
+                f"was trained on changed observations, as under NormalizeObservation; {_FACTORY}"
+            )
+        counts = {np.prod(theirs.shape) / own.shape[0] for theirs, own in pairs}
+        frames = counts.pop()
+        if counts or frames % 1:
+            raise InputError("was trained on observations of another size: another grid or task")
+        is_flat = all(len(theirs.shape) == 1 for theirs, _ in pairs)
+        if not is_flat or (frames > 1 and not isinstance(space, spaces.Dict)):
+            raise InputError(
+                f"was trained on stacked frames, whose order and padding it does not tell; "
+                f"use VecFrameStack on the Dict observation, or {_FACTORY}"
+            )
+        return int(frames)
+
+    def reset(self) -> None:
+        self._memory: Any = None
+        self._stack: dict[str, Array] = {}
+
+    def act(self, observation: Observation) -> Array:
+        model, problem, options = self._model, self._problem, {}
+        if isinstance(model, sb3_contrib.MaskablePPO):
+            options["action_masks"] = action_masks(problem, observed_state(problem, observation))[0]
+        seen: Any = dict(observation)
+        if isinstance(model.observation_space, spaces.Box):
+            seen = spaces.flatten(self._space, seen)
+        steps = [self._normalised, self._stacked]
+        for step in reversed(steps) if self._stacks_first else steps:
+            seen = step(seen)
+        action, self._memory = model.predict(seen, self._memory, deterministic=True, **options)
+        is_box = isinstance(model.action_space, spaces.Box)
+        return level_indices(problem, action) if is_box else np.asarray(action)
+
+    def _normalised(self, seen: Any) -> Any:
+        return self._statistics.normalize_obs(seen) if self._statistics else seen
+
+    def _stacked(self, seen: Any) -> Any:
+        """As VecFrameStack does it: the newest last, and zeros before the first."""
+        if self._frames == 1:
+            return seen
+        for key, frame in seen.items():
+            before = self._stack.get(key, np.zeros(self._frames * len(frame), frame.dtype))
+            self._stack[key] = np.concatenate([before[len(frame) :], frame])
+        return dict(self._stack)
