@@ -57,6 +57,7 @@ class Study(Settings):
     protocol: Literal["plan", "closed-loop", "both"] = "both"
     scenarios: int = Field(default=50, ge=1, le=LIMITS["scenarios"])
     episodes: int = Field(default=50, ge=0, le=LIMITS["scenarios"])
+    samples: int = Field(default=20, ge=0, le=100)  # of `scenarios` each, for the paper's tables
     bound: bool = True
     seed: int = Field(default=0, ge=0)
     solver: Solver = "scip"

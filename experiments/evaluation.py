@@ -1,5 +1,6 @@
 """Any policy, on any futures: first its actions, then what they come to on the full network."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import policies
-from experiments.parallel import run_all
+from experiments.guard import guarded
+from experiments.parallel import WorkerDiedError, run_all, workers
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.cache import on_disk, source_digest
 from lsoc_env.base.errors import InputError
@@ -22,7 +24,7 @@ from lsoc_env.model.state import initial_state
 from policies.bound import hindsight
 from policies.calibration import ITERATIONS, Calibration, calibrate, solver_key
 from policies.options import Calibrated
-from policies.registry import OPTIONS
+from policies.registry import OPTIONS, from_object
 from policies.rollout import fixed_plan, play
 
 BOUND = "bound"
@@ -38,6 +40,17 @@ class Entrant(NamedTuple):
     name: str
     options: dict[str, Any]
     protocol: str = "closed-loop"
+    given: Any = None  # a factory or an object from Python, in place of the name
+
+    @property
+    def is_ours(self) -> bool:
+        return self.given is None and self.name in (*OPTIONS, BOUND)
+
+    @property
+    def is_object(self) -> bool:
+        """It may hold a device or a state of its own, and so stays in this process."""
+        acts = hasattr(self.given, "act") or hasattr(self.given, "predict")
+        return acts and not isinstance(self.given, type)
 
 
 @dataclass
@@ -96,9 +109,10 @@ def evaluate(
 
     With `cached`, the built-in policies' decisions are kept on disk, so a killed run resumes.
     """
-    tuned = {e.label: e for e in entrants if e.name in ITERATIONS}
+    tuned = {e.label: e for e in entrants if e.is_ours and e.name in ITERATIONS}
     jobs = [partial(calibrate, e.name, problem, Calibrated(**e.options)) for e in tuned.values()]
-    calibrations = dict(zip(tuned, run_all(f"{title}: calibrating", jobs), strict=True))
+    found = run_all(f"{title}: calibrating", jobs, list(tuned))
+    calibrations = {k: v for k, v in zip(tuned, found, strict=True) if isinstance(v, Calibration)}
 
     chunks = np.split(draws, range(EPISODES_PER_JOB, len(draws), EPISODES_PER_JOB))
     work = [
@@ -106,31 +120,46 @@ def evaluate(
         for at, entrant in enumerate(entrants)
         for chunk in ([draws[:0]] if entrant.protocol == "plan" else chunks)
     ]
-    done = run_all(f"{title}: deciding", [job for _, job in work])
-    results = []
-    for at, entrant in enumerate(entrants):
-        parts = [part for (owner, _), part in zip(work, done, strict=True) if owner == at]
-        results.append(_collect(problem, entrant, parts, draws))
-        results[-1].calibration = calibrations.get(entrant.label)
-    return results
+    parts: list[list[Any]] = [[] for _ in entrants]
+    for here in (False, True):
+        own = [(at, job) for at, job in work if entrants[at].is_object == here]
+        with workers(1) if here else contextlib.nullcontext():
+            owners = [at for at, _ in own]
+            done = run_all(f"{title}: deciding", [job for _, job in own], owners)
+        for at, part in zip(owners, done, strict=True):
+            parts[at].append(part)
+    return [
+        replace(_collect(problem, entrant, own, draws), calibration=calibrations.get(entrant.label))
+        for entrant, own in zip(entrants, parts, strict=True)
+    ]
 
 
-def _job(problem: Problem, entrant: Entrant, draws: Array, cached: bool) -> dict[str, Any]:
+def _job(problem: Problem, entrant: Entrant, draws: Array, cached: bool) -> Any:
+    """The decisions, or the InputError that stopped them."""
     try:
-        if not cached or entrant.name not in (*OPTIONS, BOUND):
-            return _decide(problem, entrant, draws)
+        if not entrant.is_ours:
+            with guarded(problem) as own:
+                return _decide(problem, entrant, draws, own)
+        if not cached:
+            return _decide(problem, entrant, draws, problem)
         code = solver_key(), source_digest(Path(__file__).parent)
         key = (code, problem.key, entrant.name, sorted(entrant.options.items()), draws)
-        return on_disk("decisions", key, lambda: _decide(problem, entrant, draws))
+        return on_disk("decisions", key, lambda: _decide(problem, entrant, draws, problem))
     except InputError as error:
-        return {"error": str(error)}
+        return InputError(str(error))
+    except MemoryError:
+        return InputError("on running out of memory")
 
 
-def _decide(problem: Problem, entrant: Entrant, draws: Array) -> dict[str, Any]:
-    if entrant.name == BOUND:
+def _decide(problem: Problem, entrant: Entrant, draws: Array, shown: Problem) -> dict[str, Any]:
+    """The policy is built from `shown`, and plays on `problem`."""
+    if entrant.is_ours and entrant.name == BOUND:
         found = [hindsight(problem, episode, **entrant.options) for episode in draws]
         return dict(zip(["bound", "actions", "status"], zip(*found, strict=True), strict=True))
-    policy = policies.make(entrant.name, problem, **entrant.options)
+    if entrant.given is None:
+        policy = policies.make(entrant.name, shown, **entrant.options)
+    else:
+        policy = from_object(entrant.given, shown)
     if entrant.protocol == "plan":
         episodes = [list(fixed_plan(problem, policy))]
     else:
@@ -142,29 +171,32 @@ def _decide(problem: Problem, entrant: Entrant, draws: Array) -> dict[str, Any]:
     }
 
 
-def _collect(
-    problem: Problem, entrant: Entrant, parts: list[dict[str, Any]], draws: Array
-) -> Result:
-    if errors := [part["error"] for part in parts if "error" in part]:
-        return Result(entrant, error=errors[0])
+def _collect(problem: Problem, entrant: Entrant, parts: list[Any], draws: Array) -> Result:
+    if errors := [part for part in parts if isinstance(part, InputError)]:
+        return Result(
+            entrant, error="as " * isinstance(errors[0], WorkerDiedError) + str(errors[0])
+        )
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     actions = np.broadcast_to(joined["actions"], (len(draws), *joined["actions"].shape[1:]))
-    scored, failures, ledgers = [], [], []
-    for block in (slice(first, first + 64) for first in range(0, len(draws), 64)):
-        trace = replay(problem, draws[block], actions[block])
-        scored.append(_statistics(problem, trace))
-        failures += [describe_path(problem.grid, path) for path in trace.out]
-        ledgers.append({name: values.sum(1) for name, values in trace.ledger.items()})
-    statistics = np.concatenate(scored)
-    ledger = {name: np.concatenate([own[name] for own in ledgers]) for name in ledgers[0]}
-    if entrant.name == BOUND:
+    statistics, failures, ledger = score(problem, draws, actions)
+    if "bound" in joined:
         statistics[:, 0] = joined["bound"]
     names, counts = np.unique(joined["status"], return_counts=True)
     statuses = {str(name): int(count) for name, count in zip(names, counts, strict=True) if name}
     seconds = joined.get("seconds", np.empty(0))
-    return Result(
-        entrant, "", actions, statistics, seconds, statuses, None, np.array(failures), ledger
-    )
+    return Result(entrant, "", actions, statistics, seconds, statuses, None, failures, ledger)
+
+
+def score(problem: Problem, draws: Array, actions: Array) -> tuple[Array, Array, dict[str, Array]]:
+    """The `statistics`, `failures` and `ledger` of a Result."""
+    statistics, failures, ledgers = [], [], []
+    for block in (slice(first, first + 64) for first in range(0, len(draws), 64)):
+        trace = replay(problem, draws[block], actions[block])
+        statistics.append(_statistics(problem, trace))
+        failures += [describe_path(problem.grid, path) for path in trace.out]
+        ledgers.append({name: values.sum(1) for name, values in trace.ledger.items()})
+    ledger = {name: np.concatenate([own[name] for own in ledgers]) for name in ledgers[0]}
+    return np.concatenate(statistics), np.array(failures), ledger
 
 
 def replay(problem: Problem, draws: Array, actions: Array) -> Trace:

@@ -1,20 +1,25 @@
 """Any policies on the same test seeds, as one table."""
 
 import math
-from dataclasses import dataclass
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from experiments import scenarios
 from experiments.costs import cost_table
 from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
-from experiments.statistics import cvar, gap_closed, paired_interval
+from experiments.statistics import cvar, gap_closed, interval_over_cities
 from experiments.study import Row
 from experiments.tables import Table
+from experiments.tasks import Venue
 from experiments.terminal import number
-from lsoc_env.base.arrays import Array
-from lsoc_env.model.problem import Problem
+from lsoc_env.base.errors import InputError
 from policies.bound import why_no_bound
+from policies.registry import check, with_common
 
 _MEASURES = (
     *("mean", "worst", "cvar", "gap_closed"),
@@ -26,31 +31,95 @@ _MEASURES = (
 
 @dataclass
 class Leaderboard:
-    problem: Problem
-    seeds: range
-    draws: Array
-    results: list[Result]  # best first, then those that failed, then the bound
+    cities: list[Venue]
+    results: list[Result]  # best first, then those that failed, then the bound; city after city
+    first: list[Result]  # those that did not fail, on the first city alone and with their actions
     rows: list[Row]
     notes: list[str]
 
+    def episode_rows(self, show_seeds: bool) -> list[Row]:
+        """Private seeds give way to numbers from 1."""
+        places: list[Row] = []
+        for at, city in enumerate(self.cities, 1):
+            for seed in city.seeds:
+                place = {"seed": seed} if show_seeds else {"episode": len(places) + 1}
+                if city.grid_seed is not None:
+                    place |= {"grid_seed": city.grid_seed} if show_seeds else {"city": at}
+                places.append(place)
+        return [
+            {"policy": result.entrant.label, **place, **row, "failures": str(failures)}
+            for result in self.results
+            if not result.error
+            for place, row, failures in zip(
+                places, result.episode_rows(), result.failures, strict=True
+            )
+        ]
+
+
+def entrant_of(label: str, policy: Any, common: dict[str, Any]) -> Entrant:
+    """Nothing is reused, so that the times per decision are real."""
+    if not isinstance(policy, str | os.PathLike):
+        entrant = Entrant(label, "", {}, given=policy)
+        if not (entrant.is_object or callable(policy)):
+            raise InputError(f"policy {label}: is no name or factory, and has no method act")
+        return entrant
+    name = os.fspath(policy)
+    options = with_common(name, reuse=False, **common)
+    check(name, options)
+    return Entrant(label, name, options)
+
+
+def _on_city(
+    city: Venue, entrants: list[Entrant], bound: Entrant | None, title: str
+) -> list[Result]:
+    """The entrants' results, then that of doing nothing, and then any bound's."""
+    problem, idle = city.problem, Entrant("none", "none", {}, "plan")
+    draws = scenarios.of_seeds(problem, city.seeds)
+    results = evaluate(f"{title}policies", problem, [*entrants, idle], draws, False)
+    if results[-1].error:
+        raise InputError(f"doing nothing failed {results[-1].error}")
+    if bound:
+        futures, index = scenarios.distinct(problem, draws)
+        (found,) = evaluate(f"{title}{BOUND}", problem, [bound], futures, True)
+        results.append(found if found.error else found.take(index))
+    return results
+
+
+def _joined(parts: Sequence[Result]) -> Result:
+    """One entrant's results on all cities. Their actions differ in size, and are left out."""
+    if failed := [part for part in parts if part.error]:
+        return failed[0]
+    return replace(
+        parts[0],
+        actions=np.empty(0),
+        statistics=np.concatenate([part.statistics for part in parts]),
+        seconds=np.concatenate([part.seconds for part in parts]),
+        statuses=dict(sum((Counter(part.statuses) for part in parts), Counter())),
+        failures=np.concatenate([part.failures for part in parts]),
+        ledger={k: np.concatenate([part.ledger[k] for part in parts]) for k in parts[0].ledger},
+    )
+
 
 def run_leaderboard(
-    problem: Problem, entrants: list[Entrant], seeds: range, bound: Entrant | None
+    cities: list[Venue], entrants: list[Entrant], bound: Entrant | None
 ) -> Leaderboard:
-    """Nothing is cached or reused here, so that the times per decision are real."""
-    draws, notes = scenarios.of_seeds(problem, seeds), []
-    *results, idle = evaluate(
-        "policies", problem, [*entrants, Entrant("none", "none", {}, "plan")], draws, False
-    )
-    results.sort(key=lambda result: math.inf if result.error else -result.f.mean())
-    best = results[0]
-    most = None
-    if bound and (reason := why_no_bound(problem)):
+    notes = []
+    if bound and (reason := why_no_bound(cities[0].problem)):
         notes.append(f"there is no bound, and so no gap: {reason}")
-    elif bound and not best.error:
-        futures, index = scenarios.distinct(problem, draws)
-        results.append(evaluate(BOUND, problem, [bound], futures, True)[0].take(index))
-        most = float(results[-1].f.mean())
+        bound = None
+    by_city = [
+        _on_city(city, entrants, bound, f"city {number}, " * (len(cities) > 1))
+        for number, city in enumerate(cities, 1)
+    ]
+    joined = [_joined(parts) for parts in zip(*by_city, strict=True)]
+    order = sorted(
+        range(len(entrants)), key=lambda at: math.inf if joined[at].error else -joined[at].f.mean()
+    )
+    idle, best = joined[len(entrants)], joined[order[0]]
+    order += [len(entrants) + 1] * bool(bound and not best.error)
+    results = [joined[at] for at in order]
+    most = float(joined[-1].f.mean()) if bound and not joined[-1].error else None
+    city = np.repeat(np.arange(len(cities)), [len(own.seeds) for own in cities])
 
     rows = []
     for result in results:
@@ -59,8 +128,8 @@ def run_leaderboard(
             f = result.f
             values = [
                 *(f.mean(), f.min(), cvar(f), gap_closed(f.mean(), idle.f.mean(), most)),
-                *paired_interval(f, idle.f),
-                *paired_interval(best.f, f),
+                *interval_over_cities(f, idle.f, city),
+                *interval_over_cities(best.f, f, city),
                 1000 * result.seconds.mean() if len(result.seconds) else math.nan,
                 *result.statistics[:, 1:].mean(0),
             ]
@@ -69,16 +138,17 @@ def run_leaderboard(
             {
                 "policy": result.entrant.label,
                 **measures,
-                "episodes": len(seeds),
+                "episodes": len(city),
                 "error": result.error,
             }
         )
-    return Leaderboard(problem, seeds, draws, results, rows, notes)
+    first = [by_city[0][at] for at in order if not joined[at].error]
+    return Leaderboard(cities, results, first, rows, notes)
 
 
 def leaderboard_tables(board: Leaderboard, title: str) -> list[Table]:
     scored = [result for result in board.results if not result.error]
-    costs = [cost_table(title, scored)] if board.problem.dollars and scored else []
+    costs = [cost_table(title, scored)] if board.cities[0].problem.dollars and scored else []
     return [_ranking(board, title), *costs]
 
 
@@ -108,9 +178,7 @@ def _ranking(board: Leaderboard, title: str) -> Table:
         "behind best [95%]",
         "ms",
     ]
+    how = "with the city as the unit" if len(board.cities) > 1 else "by bootstrap"
     return Table(
-        title,
-        header,
-        cells,
-        "Intervals are paired, by bootstrap; ms is the mean time per decision.",
+        title, header, cells, f"Intervals are paired, {how}; ms is the mean time per decision."
     )

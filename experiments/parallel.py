@@ -2,16 +2,22 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import threadpool_limits
 
 from experiments.terminal import progress
 from lsoc_env.base.errors import InputError, require
 
 Result = TypeVar("Result")
+_DIED = "its worker died, even alone, as on a crash or on running out of memory"
+
+
+class WorkerDiedError(InputError):
+    pass
 
 
 @contextlib.contextmanager
@@ -32,19 +38,47 @@ def workers(jobs: int | None, cluster: str | None = None) -> Iterator[None]:
         yield
 
 
-def run_all(label: str, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
-    """The jobs' results, in order."""
-    results = dict(as_finished(label, jobs))
+def run_all(
+    label: str, jobs: Sequence[Callable[[], Result]], groups: Sequence[Hashable] | None = None
+) -> list[Any]:
+    """The jobs' results, in order. `groups` is as for `as_finished`."""
+    results = dict(as_finished(label, jobs, groups))
     return [results[number] for number in range(len(jobs))]
 
 
-def as_finished(label: str, jobs: Sequence[Callable[[], Result]]) -> Iterator[tuple[int, Result]]:
-    """Each job's number and result, as soon as it is there."""
-    parallel = Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)
+def as_finished(
+    label: str, jobs: Sequence[Callable[[], Result]], groups: Sequence[Hashable] | None = None
+) -> Iterator[tuple[int, Any]]:
+    """Each job's number and result, as soon as it is there.
+
+    After a worker's death, the jobs that may have caused it run alone. One that kills its worker
+    then raises WorkerDiedError. With `groups`, that error is instead its result, and that of the
+    waiting jobs of its group.
+    """
+    waiting, alone = dict(enumerate(jobs)), 0
     with progress(label, len(jobs)) as advance:
-        for finished in parallel(delayed(_run)(*entry) for entry in enumerate(jobs)):
-            yield finished
-            advance()
+        while waiting:
+            batch = list(waiting.items())[: 1 if alone else None]
+            parallel = Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)
+            try:
+                for number, result in parallel(delayed(_run)(*entry) for entry in batch):
+                    del waiting[number]
+                    yield number, result
+                    advance()
+                alone = max(alone - 1, 0)
+            except Exception as error:
+                if not isinstance(error, BrokenExecutor) and type(error).__name__ != "KilledWorker":
+                    raise
+                if not alone:
+                    alone = effective_n_jobs()
+                    continue
+                if groups is None:
+                    raise WorkerDiedError(f"{label}: {_DIED}") from None
+                for number in [n for n in waiting if groups[n] == groups[batch[0][0]]]:
+                    del waiting[number]
+                    yield number, WorkerDiedError(_DIED)
+                    advance()
+                alone = 0
 
 
 def _run(number: int, job: Callable[[], Any]) -> tuple[int, Any]:

@@ -21,13 +21,19 @@ def system() -> dict[str, str]:
     return {"python": platform.python_version(), "platform": platform.platform(), **versions}
 
 
+def versioned(rows: list[Row]) -> list[Row]:
+    return [row | {"format_version": FORMAT_VERSION} for row in rows]
+
+
 def write_rows(path: Path, rows: list[Row]) -> None:
-    header = [*(rows[0] if rows else ()), "format_version"]
-    write_csv(path, header, ([*row.values(), FORMAT_VERSION] for row in rows))
+    """A column that a row lacks is left empty."""
+    header = [*dict.fromkeys(name for row in rows for name in row), "format_version"]
+    write_csv(path, header, ([row.get(name) for name in header] for row in versioned(rows)))
 
 
 def solver_record(result: Result) -> dict[str, Any]:
     record = result.entrant._asdict() | {"solver_statuses": result.statuses}
+    del record["given"]
     if len(result.seconds):
         record |= {"decisions": len(result.seconds), "deciding_seconds": result.seconds.sum()}
     if result.calibration:
@@ -44,6 +50,8 @@ def write_run(folder: Path, study: Study, runs: list[Run]) -> None:
             rows += [row | swept for row in new]
     for name, rows in tables.items():
         write_rows(folder / f"{name}.csv", rows)
+    if sampled := [row for run in runs for row in run.sampled]:
+        write_rows(folder / "sampled.csv", sampled)
     record = {
         "format_version": FORMAT_VERSION,
         "config": json.loads(study.model_dump_json()),

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import stdtrit
 
 from lsoc_env.base.arrays import Array
 
@@ -21,6 +22,17 @@ def cvar(f: Array, tail: float = 0.1) -> float:
     """The mean of the worst `tail` of equally likely outcomes."""
     weights = np.diff((np.arange(len(f) + 1) / len(f)).clip(max=tail))
     return float(weights @ np.sort(f) / tail)
+
+
+def interval_over_cities(f: Array, other: Array, city: Array) -> tuple[float, float, float]:
+    """`paired_interval` with the city as the unit: Student's t on the cities' mean differences."""
+    counts = np.bincount(city)
+    if len(counts) == 1:
+        return paired_interval(f, other)
+    means = np.bincount(city, f - other) / counts
+    reach = stdtrit(len(means) - 1, 0.975) * means.std(ddof=1) / math.sqrt(len(means))
+    mean = float((f - other).mean())
+    return mean, float(mean - reach), float(mean + reach)
 
 
 def paired_interval(f: Array, other: Array) -> tuple[float, float, float]:

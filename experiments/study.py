@@ -1,10 +1,8 @@
 """Running a study: from its settings to the rows of its tables."""
 
-import csv
 import time
 from dataclasses import dataclass, field
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,11 @@ import numpy as np
 from experiments import scenarios
 from experiments.config import Study
 from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
+from experiments.published import PAPER_POLICIES, paper_rows
+from experiments.sampled import sampled_reading
 from experiments.statistics import NEGLIGIBLE_F, gap_closed, paired_interval
 from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError
 from lsoc_env.model.problem import Problem
 from policies.bound import why_no_bound
 
@@ -32,6 +33,7 @@ class Run:
     results: list[Result]
     summary: list[Row] = field(default_factory=list)
     differences: list[Row] = field(default_factory=list)
+    sampled: list[Row] = field(default_factory=list)  # the paper's other reading
     notes: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)  # the errors of policies, by label
     parameter: str = ""
@@ -44,7 +46,7 @@ class Run:
         return f"{len(self.draws)} scenarios cover a probability of {self.probability.sum():.1%}"
 
 
-def run_study(study: Study, problem: Problem, title: str) -> Run:
+def run_study(study: Study, problem: Problem, title: str, with_samples: bool = True) -> Run:
     began = time.perf_counter()
     likely = scenarios.most_probable(problem, study.scenarios, study.seed)
     draws = likely.draws
@@ -67,6 +69,8 @@ def run_study(study: Study, problem: Problem, title: str) -> Run:
             shown.append(Entrant(BOUND, BOUND, {"solver": study.solver}))
     yardsticks = [Entrant(name, name, {}, "plan") for name in ("base", "none")]
     *results, base, idle = evaluate(title, problem, shown + yardsticks, futures, cached=True)
+    if error := base.error or idle.error:
+        raise InputError(f"{title}: the fixed policies failed {error}")
     failed = {result.entrant.label: result.error for result in results if result.error}
     results = [result for result in results if not result.error]
 
@@ -78,6 +82,9 @@ def run_study(study: Study, problem: Problem, title: str) -> Run:
     run.summary.sort(key=lambda row: study.protocols.index(row["protocol"]))
     if study.episodes:
         run.differences = _differences(study, results, sampled, base.f[sampled].mean())
+    plans = [result for result in results if result.entrant.protocol == "plan"]
+    if study.paper and study.samples and plans and with_samples:
+        run.sampled = sampled_reading(study, problem, plans, base)
     run.seconds = time.perf_counter() - began
     return run
 
@@ -112,7 +119,7 @@ def _table(run: Run, case: str, base: Result, idle: Result) -> list[Row]:
                 "gap_closed": gap_closed(values[0], start, bound),
                 "F_raw": values[0],
                 "F_scale": "base=100" if scale > NEGLIGIBLE_F else "raw",
-                "in_paper": "yes" if entrant.label in ("base", "rh", "cfa", "vfa") else "no",
+                "in_paper": "yes" if entrant.label in PAPER_POLICIES else "no",
                 "paper_table": published.get("table", ""),
                 **{f"paper_{name}": float(published.get(name, "nan")) for name in TABLE_COLUMNS},
             }
@@ -141,9 +148,3 @@ def _differences(study: Study, results: list[Result], sampled: Array, base_f: fl
                 }
             )
     return rows
-
-
-def paper_rows() -> dict[tuple[str | None, str, str], Row]:
-    """Tables I to X of Simão et al., "A Robust Solution to the Load Curtailment Problem"."""
-    with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
-        return {(r["experiment"], r["case"], r["policy"]): r for r in csv.DictReader(file)}

@@ -29,6 +29,30 @@ def run_tables(run: Run) -> list[Table]:
         labels = list(dict.fromkeys(label for pair in pairs for label in pair))
         if neighbours := [pairs[pair] for pair in pairwise(labels)]:
             tables.append(_difference_table(neighbours))
+    return tables + (_sampled_tables(run) if run.sampled else [])
+
+
+def _sampled_tables(run: Run) -> list[Table]:
+    study, tables = run.study, []
+    about = f"{study.name}, plan protocol, {study.samples} plain samples of {study.scenarios}"
+    statistics = [row for row in run.sampled if row["statistic"] != "ranking"]
+    cells = []
+    for (case, policy), rows in groupby(statistics, lambda row: (row["case"], row["policy"])):
+        cells.append([f"{policy}, {case}"])
+        for row in rows:
+            median, least, most, paper = (
+                number(row[k]) for k in ("median", "least", "most", "paper")
+            )
+            cells[-1] += [f"{median} [{least}; {most}]" if median else "", paper]
+    header = ["policy", *(name for heading in _HEADINGS for name in (heading, "paper"))]
+    tables.append(Table(f"{about}: median [range]", header, cells))
+    rankings = [
+        [row["policy"], row["case"], f"{row['holds']} of {row['samples']}"]
+        for row in run.sampled
+        if row["statistic"] == "ranking"
+    ]
+    if rankings:
+        tables.append(Table(f"{about}: the paper's rankings", ["in F", "case", "holds"], rankings))
     return tables
 
 

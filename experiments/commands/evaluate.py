@@ -1,19 +1,20 @@
 """Run policies closed-loop on the same test seeds, and write DIR/leaderboard.csv and a report."""
 
 import argparse
+import secrets
 from pathlib import Path
 
 from experiments.commands import flags
 from experiments.evaluation import BOUND, Entrant
-from experiments.leaderboard import Leaderboard, leaderboard_tables, run_leaderboard
+from experiments.leaderboard import Leaderboard, entrant_of, leaderboard_tables, run_leaderboard
 from experiments.parallel import workers
 from experiments.report import write_leaderboard_report
 from experiments.results import FORMAT_VERSION, solver_record, system, write_rows
+from experiments.tasks import SPLITS, choose_cities, fingerprint
 from experiments.terminal import note, say, show_table
-from lsoc_env.base.errors import check_limit
-from lsoc_env.base.storage import staged, write_json
-from lsoc_env.presets import SEEDS
-from policies.registry import check, with_common
+from lsoc_env.base.errors import InputError
+from lsoc_env.base.storage import atomic, staged, write_json
+from lsoc_env.tables.cells import decode, read_bytes
 
 EXAMPLE = "lsoc evaluate rh vfa my_agent.py:make runs/small/model.zip --env lsoc/Small-v0"
 
@@ -25,7 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="none, base, rule, rh, cfa, vfa, sla, MODEL.zip or file.py:factory",
     )
     parser.add_argument(
-        "--episodes", type=flags.at_least(1), default=100, metavar="N", help="(100)"
+        "--episodes",
+        type=flags.at_least(1),
+        default=100,
+        metavar="N",
+        help="in all cities together (100)",
     )
     parser.add_argument(
         "--out",
@@ -34,8 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="(results/evaluation)",
     )
+    parser.add_argument("--split", choices=SPLITS, default="test", help="which seeds (test)")
     parser.add_argument(
-        "--split", choices=["test", "validation"], default="test", help="which seeds (test)"
+        "--secret",
+        type=Path,
+        metavar="FILE",
+        help="from which private seeds follow; made if absent (without it, new seeds each time)",
     )
     parser.add_argument("--no-bound", action="store_true", help="skip the bound, and so the gap")
     flags.add_solver(parser)
@@ -44,21 +53,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    check_limit(args.episodes, "scenarios", "--episodes")
     solver = flags.given(args, ["solver"])
-    entrants = [
-        Entrant(name, name, with_common(name, reuse=False, **solver))
-        for name in dict.fromkeys(args.policy)
-    ]
-    for entrant in entrants:
-        check(entrant.name, entrant.options)
-    problem, seeds = flags.env_problem(args), SEEDS[args.split][: args.episodes]
+    entrants = [entrant_of(name, name, solver) for name in dict.fromkeys(args.policy)]
+    secret, changes = _secret(args), flags.task_changes(args)
+    cities = choose_cities(args.env, changes, args.episodes, args.cities, args.split, secret)
     flags.prepare_folder(args.out)
     with workers(args.jobs, args.cluster):
         board = run_leaderboard(
-            problem, entrants, seeds, None if args.no_bound else Entrant(BOUND, BOUND, solver)
+            cities, entrants, None if args.no_bound else Entrant(BOUND, BOUND, solver)
         )
-    tables = leaderboard_tables(board, f"{args.env}, {len(seeds)} {args.split} episodes")
+    title = f"{args.env}, {args.episodes} {args.split} episodes"
+    tables = leaderboard_tables(board, title + f" in {len(cities)} cities" * (len(cities) > 1))
     for table in tables:
         show_table(table.title, table.header, table.rows)
         if table.caption:
@@ -70,30 +75,46 @@ def run(args: argparse.Namespace) -> int:
         note(f"policy {result.entrant.label} failed {result.error}", "error")
     if len(failed) < len(board.results):
         with staged(args.out) as scratch:
-            _write(scratch, board, args)
+            _write(scratch, board, args, secret)
             write_leaderboard_report(scratch, board, tables)
         say(f"\nResults are in {args.out}; open {args.out / 'report.html'}")
     return int(bool(failed))
 
 
-def _write(folder: Path, board: Leaderboard, args: argparse.Namespace) -> None:
+def _secret(args: argparse.Namespace) -> str:
+    if args.secret is None:
+        return secrets.token_hex()
+    if args.split != "private":
+        raise InputError("--secret is for --split private")
+    if not args.secret.exists():
+        with atomic(args.secret) as scratch:
+            scratch.touch(0o600)
+            scratch.write_text(f"{secrets.token_hex()}\n")
+        note(f"{args.secret} holds a new secret; keep it from whoever is scored")
+    return decode(read_bytes(args.secret), args.secret, None, []).strip()
+
+
+def _write(folder: Path, board: Leaderboard, args: argparse.Namespace, secret: str) -> None:
+    public, first = args.split != "private", board.cities[0]
     write_rows(folder / "leaderboard.csv", board.rows)
-    episodes = [
-        {"policy": result.entrant.label, "seed": seed, **values}
-        for result in board.results
-        for seed, values in zip(
-            board.seeds, result.episode_rows() if not result.error else [], strict=False
-        )
-    ]
-    write_rows(folder / "episodes.csv", episodes)
+    write_rows(folder / "episodes.csv", board.episode_rows(public))
+    seeds = {
+        "split": args.split,
+        "first": first.seeds[0] if public else None,
+        "count": args.episodes,
+    }
+    if args.cities:
+        seeds["cities"] = [city.grid_seed if public else None for city in board.cities]
+    if not public:
+        seeds["secret_fingerprint"] = fingerprint(secret)
     record = {
         "format_version": FORMAT_VERSION,
         "env": args.env,
         "settings": flags.task_changes(args),
-        "problem": board.problem.key,
-        "seeds": {"split": args.split, "first": board.seeds[0], "count": len(board.seeds)},
+        "problem": first.problem.key,
+        "seeds": seeds,
         "versions": system(),
-        "notes": [*board.problem.notes, *board.notes],
+        "notes": [*first.problem.notes, *board.notes],
         "policies": list(map(solver_record, board.results)),
     }
     write_json(folder / "run.json", record)

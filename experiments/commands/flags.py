@@ -11,9 +11,7 @@ from experiments.terminal import note
 from lsoc_env.base.errors import InputError
 from lsoc_env.grid.load import CITY_NAMES, load_grid
 from lsoc_env.grid.model import Grid
-from lsoc_env.model.problem import Problem
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.task import make_problem
 from policies.options import SOLVERS
 
 TABLE_FLAGS = ("encoding", "decimal", "sheet")
@@ -128,12 +126,16 @@ def task_changes(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_env_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--env", default="lsoc/Exp1-v0", metavar="ID", help="(lsoc/Exp1-v0)")
+    parser.add_argument(
+        "--env",
+        default="lsoc/Exp1-v0",
+        metavar="ID",
+        help="a task's id, MODULE:ID for one that you register, or a study's TOML (lsoc/Exp1-v0)",
+    )
+    parser.add_argument(
+        "--cities", type=at_least(1), metavar="N", help="so many of the split's, not the task's own"
+    )
     add_world_flags(parser)
-
-
-def env_problem(args: argparse.Namespace) -> Problem:
-    return make_problem(args.env, **task_changes(args))
 
 
 def add_solver(parser: argparse.ArgumentParser) -> None:

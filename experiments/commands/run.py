@@ -58,7 +58,7 @@ def _run_one(study: Study, out: Path) -> int:
             note(text)
         told.update(problem.notes)
         title = f"{study.name}, {parameter} = {value}" if parameter else study.name
-        runs.append(run_study(variant, problem, title))
+        runs.append(run_study(variant, problem, title, not study.sweep))
         runs[-1].parameter, runs[-1].value = parameter, value
 
     first = runs[0]

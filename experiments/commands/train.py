@@ -8,12 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from experiments.commands import flags
+from experiments.tasks import city_seeds, problems_of
 from experiments.terminal import progress, say
 from lsoc_env.base.errors import InputError
 from policies.options import Training
 from policies.registry import check, make
 
 EXAMPLE = "lsoc train --env lsoc/Small-v0 --steps 100000 --out runs/small"
+VALIDATION_CITIES = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,13 +55,16 @@ def run(args: argparse.Namespace) -> None:
             else "holds a run; give --resume or another --out"
         )
         raise InputError(f"{args.out}: {cause}")
-    problem = flags.env_problem(args)
+    changes = flags.task_changes(args)
+    problems = held_out = problems_of(args.env, changes, city_seeds("train", args.cities))
+    if args.cities:
+        count = min(args.cities, VALIDATION_CITIES)
+        held_out = problems_of(args.env, changes, city_seeds("validation", count))
     flags.prepare_folder(args.out)
     done = 0
     with progress("training", settings.steps) as advance:
-        for reached in train(
-            problem, settings, args.out, args.resume, partial(make, args.clone, problem)
-        ):
+        teacher = partial(make, args.clone)
+        for reached in train(problems, held_out, settings, args.out, args.resume, teacher):
             advance(min(reached.steps, settings.steps) - done)
             done, score, best = reached
             say(f"{done:>10,} steps: validation F {score:,.0f}, best {best:,.0f}")

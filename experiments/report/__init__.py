@@ -5,6 +5,7 @@ from pathlib import Path
 from experiments.config import Study
 from experiments.leaderboard import Leaderboard
 from experiments.report.page import Content, write_report
+from experiments.scenarios import of_seeds
 from experiments.study import Run
 from experiments.tables import Table
 
@@ -34,8 +35,10 @@ def write_study_report(folder: Path, study: Study, runs: list[Run], tables: list
 
 
 def write_leaderboard_report(folder: Path, board: Leaderboard, tables: list[Table]) -> None:
-    results = [result for result in board.results if not result.error]
-    notes = [*board.problem.notes, *board.notes]
+    results, (problem, seeds, _) = board.first, board.cities[0]
+    notes = [*problem.notes, *board.notes]
+    if len(board.cities) > 1:
+        notes.append(f"The map and the figures show the first of {len(board.cities)} cities.")
     notes += [f"{r.entrant.label} failed {r.error}" for r in board.results if r.error]
     common = {"protocol": "closed-loop", "parameter": "", "value": "", "F_scale": "raw"}
     points = [
@@ -45,5 +48,7 @@ def write_leaderboard_report(folder: Path, board: Leaderboard, tables: list[Tabl
     ]
     write_report(
         folder,
-        Content(tables[0].title, notes, tables, board.problem, board.draws, None, results, points),
+        Content(
+            tables[0].title, notes, tables, problem, of_seeds(problem, seeds), None, results, points
+        ),
     )

@@ -1,0 +1,70 @@
+"""`experiments.evaluate`: the leaderboard from Python."""
+
+import logging
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from experiments.evaluation import BOUND, Entrant
+from experiments.leaderboard import entrant_of, run_leaderboard
+from experiments.parallel import workers
+from experiments.results import versioned
+from experiments.tasks import choose_cities
+from lsoc_env.base.errors import InputError
+from lsoc_env.base.memo import forget_all
+
+
+def evaluate(
+    policies: Sequence[Any] | Mapping[str, Any],
+    env: Any = "lsoc/Exp1-v0",
+    episodes: int = 100,
+    *,
+    cities: int | None = None,
+    split: str = "test",
+    secret: str | None = None,
+    bound: bool = True,
+    jobs: int = 1,
+    records: bool = False,
+    **settings: Any,
+) -> Any:
+    """Play policies on the same episodes, and return the rows of `leaderboard.csv` as a DataFrame.
+
+    A policy that fails has its cause in the column `error`, and in a warning of the `lsoc` logger.
+
+    Args:
+        policies: Names as `policies.make` takes them; or labels mapped to such names, to
+            factories that take a Problem, to objects with `act`, or to stable-baselines3 models.
+        env: A registered id, a study's TOML file, an env without wrappers, or a Problem.
+        episodes: In all, dealt out over the cities.
+        cities: How many of the split's cities, in place of the task's own.
+        split: `test`, `validation`, or `private` for seeds that follow from `secret`.
+        secret: Without one, private seeds are new at each call.
+        bound: Whether to add the bound, where there is one.
+        jobs: Processes. Objects always play in this one.
+        records: Also return a DataFrame with a row for each policy and episode.
+        settings: Change the task, as in `gymnasium.make`.
+    """
+    if isinstance(policies, str | os.PathLike):
+        policies = [policies]
+    if not isinstance(policies, Mapping):
+        if not all(isinstance(name, str | os.PathLike) for name in policies):
+            raise InputError('policies: give objects and factories a label, as in {"mine": agent}')
+        policies = {os.fspath(name): name for name in policies}
+    if not policies or jobs < 1 or (secret is not None and split != "private"):
+        raise InputError('evaluate needs a policy, jobs ≥ 1, and split="private" for a secret')
+    entrants = [entrant_of(str(label), policy, {}) for label, policy in policies.items()]
+    secret = secrets.token_hex() if secret is None else secret
+    forget_all()  # whatever the caller's policies have done to shared things so far
+    chosen = choose_cities(env, settings, episodes, cities, split, secret)
+    with workers(jobs):
+        board = run_leaderboard(chosen, entrants, Entrant(BOUND, BOUND, {}) if bound else None)
+    for row in board.rows:
+        if row["error"]:
+            logging.getLogger("lsoc").warning("policy %s failed %s", row["policy"], row["error"])
+    table = pd.DataFrame(versioned(board.rows))
+    if records:
+        return table, pd.DataFrame(versioned(board.episode_rows(split != "private")))
+    return table

@@ -1,0 +1,147 @@
+"""From what names a task (an id, a TOML file, an env or a Problem) to its Problems and seeds."""
+
+import hashlib
+import importlib
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+
+from experiments.config import read_study
+from experiments.guard import private_copy
+from lsoc_env.base.errors import InputError, check_limit, listing, unknown
+from lsoc_env.base.settings import overlay
+from lsoc_env.env import LoadCurtailmentEnv
+from lsoc_env.model.problem import Problem
+from lsoc_env.presets import CITY_SEEDS, SEEDS
+from lsoc_env.task import Task, task_settings
+
+SPLITS = ("test", "validation", "private")
+LEAST_SECRET = 16  # characters
+
+
+class Venue(NamedTuple):
+    """A city's Problem, with the seeds of its episodes."""
+
+    problem: Problem
+    seeds: list[int]
+    grid_seed: int | None  # None where the task's own is used
+
+
+def problems_of(env: Any, changes: dict[str, Any], grid_seeds: list[int] | None) -> list[Problem]:
+    """The task's Problem, or one for each grid seed. Notes go to the `lsoc` logger."""
+    if grid_seeds and "grid_seed" in changes:
+        raise InputError("give cities or a grid seed, not both")
+    settings = _settings(env)
+    if isinstance(settings, Problem):
+        if changes or grid_seeds:
+            raise InputError("a ready env or problem takes no settings or cities; give its id")
+        return [private_copy(settings)]
+    settings = overlay(settings, changes)
+    seeded = [{"grid_seed": seed} for seed in grid_seeds] if grid_seeds else [{}]
+    problems = [Task.parse(settings | seed, env).build() for seed in seeded]
+    for note in dict.fromkeys(note for problem in problems for note in problem.notes):
+        logging.getLogger("lsoc").warning(note)
+    return problems
+
+
+def _settings(env: Any) -> dict[str, Any] | Problem:
+    if isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, LoadCurtailmentEnv):
+        _refuse_wrappers(env, _wrappers(env), type(env.unwrapped) is LoadCurtailmentEnv)
+        return env.unwrapped.problem
+    if isinstance(env, Problem):
+        return env
+    if not isinstance(env, str | os.PathLike):
+        raise InputError(f"env: expected an id, a TOML file, an env or a Problem, got {env!r}")
+    if (name := os.fspath(env)).lower().endswith(".toml"):
+        return dict(read_study(Path(name)).task.model_dump())
+    module, _, env_id = name.rpartition(":")
+    if module:
+        _import(module)
+    if (spec := gymnasium.registry.get(env_id)) is None:
+        return task_settings(name)
+    wrappers = [wrapper.name for wrapper in spec.additional_wrappers]
+    ours = spec.entry_point in ("lsoc_env.env:LoadCurtailmentEnv", LoadCurtailmentEnv)
+    _refuse_wrappers(name, wrappers + ["TimeLimit"] * bool(spec.max_episode_steps), ours)
+    keywords = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
+    if problem := keywords.pop("problem", None):
+        return _settings(problem)
+    return overlay(task_settings(keywords.pop("task", "Exp1")), keywords)
+
+
+def _wrappers(env: Any) -> list[str]:
+    if not isinstance(env, gymnasium.Wrapper):
+        return []
+    harmless = type(env).__name__ in ("OrderEnforcing", "PassiveEnvChecker")
+    return [type(env).__name__] * (not harmless) + _wrappers(env.env)
+
+
+def _refuse_wrappers(env: object, wrappers: list[str], is_ours: bool) -> None:
+    """Policies are scored on the Problem, so whatever else an env does would be passed over."""
+    if not is_ours:
+        raise InputError(f"{env}: is not lsoc_env.env:LoadCurtailmentEnv with settings")
+    if wrappers:
+        raise InputError(
+            f"{env}: scores are taken without wrappers, and it has {listing(wrappers)}; give the "
+            "bare env, and let the policy do what the wrappers did"
+        )
+
+
+def _import(module: str) -> None:
+    if (
+        "" not in sys.path
+    ):  # the `lsoc` script does not look in the working folder; last, to hide nothing
+        sys.path.append("")
+    try:
+        importlib.import_module(module)
+    except Exception as error:  # it is the user's code
+        raise InputError(f"importing {module} failed: {type(error).__name__}: {error}") from None
+
+
+def city_seeds(split: str, count: int | None) -> list[int] | None:
+    if count is None:
+        return None
+    if not 1 <= count <= len(CITY_SEEDS[split]):
+        raise InputError(
+            f"cities: there are 1 to {len(CITY_SEEDS[split])} for {split}, not {count}"
+        )
+    return list(CITY_SEEDS[split][:count])
+
+
+def choose_cities(
+    env: Any, changes: dict[str, Any], episodes: int, cities: int | None, split: str, secret: str
+) -> list[Venue]:
+    """The episodes are dealt out in turn, so no two cities share a seed."""
+    if split not in SPLITS:
+        raise unknown("split", split, SPLITS)
+    check_limit(episodes, "scenarios", "episodes")
+    if episodes < max(1, cities or 1):
+        raise InputError(f"episodes: {episodes} is too few; there must be one for each city")
+    grid_seeds = city_seeds("test" if split == "private" else split, cities)
+    if split == "private":
+        seeds = _private(secret, 0, episodes)
+        grid_seeds = grid_seeds and _private(secret, 1, len(grid_seeds))
+    else:
+        seeds = list(SEEDS[split][:episodes])
+    problems = problems_of(env, changes, grid_seeds)
+    return [
+        Venue(problem, seeds[at :: len(problems)], grid_seeds[at] if grid_seeds else None)
+        for at, problem in enumerate(problems)
+    ]
+
+
+def fingerprint(secret: str) -> str:
+    """Tells whether two runs had one secret, and gives nothing of it away."""
+    return hashlib.sha256(b"fingerprint " + secret.encode()).hexdigest()[:16]
+
+
+def _private(secret: str, stream: int, count: int) -> list[int]:
+    """Far above the public seeds, and too many to search."""
+    if len(secret) < LEAST_SECRET:
+        raise InputError(f"a secret needs at least {LEAST_SECRET} characters")
+    rng = np.random.default_rng([stream, *hashlib.sha256(secret.encode()).digest()])
+    return list(rng.integers(2**62, 2**63, count).tolist())
