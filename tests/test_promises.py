@@ -16,12 +16,15 @@ from tests.cases import rows_of
 
 STORED = Path(__file__).with_name("stored_v1")
 PUBLIC = {
-    "lsoc_env": "SEEDS InputError Problem load_grid make_problem read_history",
-    "lsoc_env.wrappers": "ContinuousActions FlatObservation ScaleReward",
+    "lsoc_env": "CITY_SEEDS COST_BUDGETS SEEDS GridGraph InputError Problem "
+    "load_grid make_problem read_history",
+    "lsoc_env.wrappers": "ContinuousActions FlatObservation GraphObservation ScaleReward",
     "lsoc_env.adapters.sb3": "SB3VecEnv",
     "lsoc_env.adapters.pettingzoo": "FeederParallelEnv",
     "lsoc_env.adapters.minari": "export_dataset",
+    "lsoc_env.adapters.tianshou": "TianshouVectorEnv",
     "policies": "Policy make",
+    "experiments": "evaluate",
 }
 
 

@@ -77,7 +77,7 @@ def test_the_report_works_offline_and_names_stay_text(lsoc, browser):
     assert sum(rewards) == pytest.approx(float(scenario["F_raw"]), abs=8)
     assert "Loads curtailed: 8" in page.text_content("#status")
     assert TAG in page.text_content("#timeline") and FORMULA in page.text_content("#timeline")
-    assert page.locator("img").count() == 3 and page.locator("th.paper").count() == 8
+    assert page.locator("img").count() == 3 and page.locator("th.paper").count() == 12
     assert faults == [] and [url for url in requests if not url.startswith(("data:", "blob:"))] == [
         page.url
     ]

@@ -79,7 +79,7 @@ def test_energy_balances_and_the_bill_adds_up(seed):
         stored = (after["charge"] - before["charge"]) @ batteries.kwh
         flows = info["charged_kwh"] * 0.88**0.5 - info["discharged_kwh"] / 0.88**0.5
         assert stored == pytest.approx(flows, abs=0.1)
-        owed = (after["rebound_kwh"] - before["rebound_kwh"]).sum()
+        owed = (after["rebound_due_kwh"] - before["rebound_due_kwh"]).sum()
         assert owed == pytest.approx(0.4 * shed - info["rebound_kwh"], abs=0.01)
         arrived = hubs.kwh.sum() * (hour % 24 == 15)
         gone = info["vehicles_kwh"] + info["stranded_kwh"]
@@ -156,7 +156,7 @@ def test_flows_equal_pandapowers_with_sources_running_and_feeders_returning():
         # Each load's power, from how the stores changed and from the rules as the docs give them.
         kw, action = demand_kw(problem, before), np.where(info["rejected"], 0, action)
         shed = kw[problem.contracts.load] * info["cut"]
-        back = (info["levels"] == 0) * before["rebound_kwh"] / 3
+        back = (info["levels"] == 0) * before["rebound_due_kwh"] / 3
         kw[problem.contracts.load] += back - shed
         usual = np.minimum(before["owed_kwh"], problem.vehicles.kw) * (action[own["vehicles"]] == 0)
         np.add.at(kw, problem.vehicles.load, usual)
@@ -285,6 +285,7 @@ def test_the_observation_is_a_complete_state():
         step = env.step(action)
         assert data_equivalence(twin.step(action), step, exact=True)
         seen = step[0]
+    assert not seen.keys() & step[4].keys()  # TorchRL puts both into one dict
 
 
 @pytest.mark.parametrize("part", PARTS.split())

@@ -1,7 +1,7 @@
 import gymnasium
 import numpy as np
 import pytest
-from sb3_contrib import MaskablePPO
+from sb3_contrib import TQC, TRPO, CrossQ, MaskablePPO
 from stable_baselines3 import A2C, PPO, SAC, TD3
 
 import policies
@@ -49,10 +49,10 @@ def test_cloning_copies_the_teacher(lsoc):
     assert mean_f("run/model.zip", problem) == pytest.approx(mean_f("base", problem), rel=0.01)
 
 
-@pytest.mark.parametrize("kind", [PPO, A2C, MaskablePPO, SAC, TD3])
+@pytest.mark.parametrize("kind", [PPO, A2C, MaskablePPO, SAC, TD3, TQC, TRPO, CrossQ])
 def test_sb3s_own_files_act_as_the_model_did(kind, tmp_path):
     plain, env = (gymnasium.make("lsoc/Small-v0") for _ in range(2))
-    if kind in (SAC, TD3):
+    if kind in (SAC, TD3, TQC, CrossQ):
         env = FlatObservation(ContinuousActions(env))
         model = kind("MlpPolicy", env, buffer_size=10, seed=0)
     else:
@@ -71,3 +71,16 @@ def test_a_damaged_model_is_named(tmp_path):
     (tmp_path / "model.zip").write_bytes(b"not a zip")
     with pytest.raises(InputError, match=r"model\.zip: is damaged"):
         policies.make(tmp_path / "model.zip", make_problem("Small"))
+
+
+@pytest.mark.parametrize("env", ["Small", "Contracts"])
+def test_training_goes_through_several_cities_and_resumes(env, lsoc):
+    common = ["train", "--env", env, "--grid", "small", "--envs", 8, "--cities", 3]
+    common += ["--clone", "base", "--clone-episodes", 3]
+    lsoc(*common, "--steps", 1920, "--out", "whole")
+    lsoc(*common, "--steps", 960, "--out", "broken")
+    assert "another task" in lsoc(*common, "--cities", 2, "--out", "broken", "--resume", code=2)
+    lsoc(*common, "--steps", 1920, "--out", "broken", "--resume")
+    with np.load("whole/checkpoint.zip") as whole, np.load("broken/checkpoint.zip") as broken:
+        assert all(np.array_equal(whole[name], broken[name]) for name in whole)
+    assert "relief features" in lsoc("train", "--env", "EventSmall", "--out", "event", code=2)
