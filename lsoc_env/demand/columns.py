@@ -111,8 +111,14 @@ def _first_reading(sheet: Sheet) -> tuple[int, int]:
         valued = any(is_number(c) or is_missing(c) for at, c in enumerate(row) if at not in dates)
         alone = dates and any(is_number(cell) for cell in row) and not any(row[: dates[0]])
         if dates and valued and (alone or all(map(is_date, below))):
+            while top and _is_stamped_alike(sheet.rows[top - 1], row, dates[0]):
+                top -= 1  # a reading that is no number, and not the header
             return top, dates[0]
     raise InputError(f"{sheet.path}: no row near the top has a date and a number")
+
+
+def _is_stamped_alike(row: list[Cell], other: list[Cell], date: int) -> bool:
+    return is_date(text_of(row[date])) and row[:date] == other[:date] and any(row[date + 1 :])
 
 
 def _header(sheet: Sheet, top: int) -> list[str]:

@@ -268,3 +268,10 @@ def test_contracts_as_people_write_them(text, tmp_path):
 def test_a_bad_contract_is_named(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         contracts_from(tmp_path, text)
+
+
+def test_a_bad_first_reading_is_not_taken_for_the_header(tmp_path):
+    rows = [f"2024-07-01 {hour:02}:00,{hour or 'about 5'}" for hour in range(6)]
+    (path := tmp_path / "load.csv").write_text("\n".join(["time,shop", *rows]))
+    with pytest.raises(InputError, match="row 2: shop: 'about 5' is not a number"):
+        read_history(path)
