@@ -205,9 +205,8 @@ def replay(problem: Problem, draws: Array, actions: Array) -> Trace:
     for hour in range(problem.hours):
         requests = np.ascontiguousarray(actions[:, hour], np.int64)
         following, outcome = transition(engine, state, requests, draws[:, hour + 1])
-        flow_kw, ledger = outcome.flow_kw, outcome.ledger
-        if flow_kw is None or ledger is None:
-            flow_kw, ledger = engine.settle(state, outcome.cut).flow_kw, np.empty((len(draws), 0))
+        flow_kw = engine.settlement.slate.flow_kw  # an engine without tables leaves them there
+        ledger = np.empty((len(draws), 0)) if outcome.ledger is None else outcome.ledger
         played = outcome.levels, problem.overloaded(flow_kw), outcome.totals, outcome.rejected
         hours.append((state.out, *played, following.held, ledger))
         state = following

@@ -38,7 +38,7 @@ def _now(problem: Problem, state: State) -> tuple[Array, Array]:
     """The levels notified for this hour, and what they leave overloaded with no source's help."""
     levels = problem.contracts.fractions(state.notified[:, 0])
     state = state._replace(hour=state.hour.clip(max=problem.hours - 1))
-    flow_kw = Engine(problem).settle(state, levels * problem.contracts.compliance).flow_kw
+    flow_kw = Engine(problem).edge_flows(state, levels * problem.contracts.compliance)
     return levels[0], problem.overloaded(flow_kw[0])
 
 

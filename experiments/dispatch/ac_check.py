@@ -26,7 +26,7 @@ def dc_flows(problem: Problem, levels: Array) -> Array:
         hour=np.arange(problem.hours), out=problem.failures.scheduled[:-1].copy()
     )
     cut = levels * problem.contracts.compliance
-    return Engine(problem, problem.hours).settle(hours, cut).flow_kw
+    return Engine(problem, problem.hours).edge_flows(hours, cut)
 
 
 class AcCheck(NamedTuple):

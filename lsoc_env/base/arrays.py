@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 def kernel(function: Callable[..., Result], **more: Any) -> Callable[..., Result]:
     """Compile with Numba, cached on disk and free of the GIL.
 
-    A kernel calls only `inlined` functions of its own file: Numba's cache misses changes in others.
+    A kernel calls only `inlined` functions. Numba's cache misses changes to those in other files.
     """
     import numba
 

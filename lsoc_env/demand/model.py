@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
-from lsoc_env.base.arrays import Array, Record, kernel, writable
+from lsoc_env.base.arrays import Array, Record, kernel
 
 ERROR_BOUND = 4.0  # deviations
 
@@ -38,16 +37,6 @@ class Demand(Record):
         """(..., loads) for the errors (..., factors)."""
         return np.asarray(self.forecast_kva[day, hour] * (1 + error @ self.loadings).clip(min=0))
 
-    def each_kva(self, day: Array, hour: Array, error: Array, factor: Array) -> Array:
-        """`actual_kva` for a batch, times each env's `factor`."""
-        kva = np.empty((len(day), self.loadings.shape[1]))
-        _each_kva(day, hour, error, factor, *self._for_kernels, kva)
-        return kva
-
-    @cached_property
-    def _for_kernels(self) -> tuple[Array, Array]:
-        return writable(self.forecast_kva, self.loadings)
-
     def first_error(self, uniform: Array) -> Array:
         return (normal(uniform) if self.n_factors else uniform).astype(np.float32)
 
@@ -70,27 +59,6 @@ def error_loadings(xy: Array, deviation: float) -> Array:
     local = np.exp(-((place - districts) ** 2).sum(-1) / (2 * 0.2**2))
     local /= np.linalg.norm(local, axis=0)
     return np.asarray(deviation / np.sqrt(2) * np.vstack([np.ones(len(xy)), local]))
-
-
-@kernel
-def _each_kva(
-    day: Array,
-    hour: Array,
-    error: Array,
-    factor: Array,
-    forecast_kva: Array,
-    loadings: Array,
-    kva: Array,
-) -> None:
-    for env in range(len(day)):
-        own, forecast = kva[env], forecast_kva[day[env], hour[env]]
-        own[:] = 1
-        for at in range(len(loadings)):
-            size, unit = error[env, at], loadings[at]
-            for load in range(len(own)):
-                own[load] += size * unit[load]
-        for load in range(len(own)):
-            own[load] = forecast[load] * max(own[load], 0.0) * factor[env]
 
 
 @kernel

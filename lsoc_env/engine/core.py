@@ -12,7 +12,7 @@ from lsoc_env.engine.ledger import Ledger
 from lsoc_env.engine.observation import Observer
 from lsoc_env.engine.outages import Rows
 from lsoc_env.engine.relief import FEATURES, Relief
-from lsoc_env.engine.settlement import Demanded, Settled, Settlement
+from lsoc_env.engine.settlement import Settlement, Slate
 from lsoc_env.engine.tabulated import tables_of
 from lsoc_env.engine.workspace import Workspace
 from lsoc_env.model.problem import Problem
@@ -43,49 +43,65 @@ class Engine:
 
     @cached_property
     def workspace(self) -> Workspace:
-        return Workspace(self.problem, self.batch, self.ledger.names, self.flows.outages.served)
+        return Workspace(
+            self.problem, self.ledger.names, self.flows.outages.served, self.settlement.slate
+        )
 
     @cached_property
-    def _settlement(self) -> Settlement:
-        return Settlement(self.problem, self.flows)
+    def settlement(self) -> Settlement:
+        return Settlement(self.problem, self.flows, self.batch)
 
     @cached_property
     def _relief(self) -> Relief:
         return Relief(self.problem, self.flows, self.batch)
 
-    def settle(self, state: State, cut: Array, envs: Array | None = None) -> Settled:
-        """The hour in full, for all envs or some, where loads shed the shares `cut` and no more."""
-        self._check(state)
-        rows = self._all if envs is None or len(envs) == self.batch else Rows.of(envs)
-        self.flows.outages.update(rows.envs, state.out)
-        if rows is not self._all:
-            state, cut = state.take(rows.envs), cut[rows.envs]
-        factor = self.problem.named(state.held)["demand_factor"] if self.problem.weather else None
-        return self.network(state, self._settlement.loads(rows, state, cut, factor), rows)
+    def loads(self, state: State, cut: Array, factor: Array | None) -> Array:
+        """Begin an hour on the settlement's slate: demand times `factor` (batch, 1), less `cut`.
 
-    def loads(self, state: State, cut: Array, factor: Array | None) -> Demanded:
-        """The first half of `settle`, after which resources may change what the loads need."""
+        Resources may then change what the loads need. Returns the totals, for `network`.
+        """
         self._check(state)
         self.flows.outages.update(self._all.envs, state.out)
-        return self._settlement.loads(self._all, state, cut, factor)
+        if factor is not None:
+            self.settlement.slate.factor[:] = factor[:, 0]
+        return self.settlement.loads(self._all, state, cut, self.settlement.slate)
 
-    def network(self, state: State, loads: Demanded, rows: Rows | None = None) -> Settled:
-        """The second half."""
-        if len(loads.totals) == 1:  # BLAS starts no thread for one row
-            return self._settlement.network(rows or self._all, state, loads)
+    def network(self, state: State, totals: Array) -> None:
+        """Complete the slate, and the totals."""
+        if self.batch == 1:  # BLAS starts no thread for one row
+            return self.settlement.network(self._all, state, self.settlement.slate, totals)
         with one_blas_thread:
-            return self._settlement.network(rows or self._all, state, loads)
+            return self.settlement.network(self._all, state, self.settlement.slate, totals)
+
+    def edge_flows(self, state: State, cut: Array) -> Array:
+        """(batch, edges) where loads shed the shares `cut`, and no source runs."""
+        factor = self.problem.named(state.held).get("demand_factor")
+        self.network(state, self.loads(state, cut, factor))
+        return self.settlement.slate.flow_kw.copy()
 
     def totals(self, state: State, cut: Array) -> tuple[Array, Array]:
-        """The totals of `settle`, and its overload unless no hazard depends on that."""
-        if self._tables is None or not self._tables.settles:
-            return self.settle(state, cut)[:2]
-        self._check(state)
-        totals = np.empty((len(cut), 5))
-        if count := self._tables.settle(state, cut, totals, self._rest):
-            rest = self._rest[:count]
-            totals[rest] = self.settle(state, cut, rest).totals
-        return totals, _NO_OVERLOAD
+        """The hour's totals without any part; and the overload, if a hazard can depend on it."""
+        if self._tables is not None and self._tables.settles:
+            self._check(state)
+            totals = np.empty((len(cut), 5))
+            count = self._tables.settle(state, cut, totals, self._rest)
+            if 0 < count < self.batch:
+                rest = self._rest[:count]
+                totals[rest] = self._totals_of(Rows.of(rest), state, cut)
+            if count < self.batch:
+                return totals, _NO_OVERLOAD
+        totals = self.loads(state, cut, None)
+        self.network(state, totals)
+        return totals, self.settlement.slate.overload
+
+    def _totals_of(self, rows: Rows, state: State, cut: Array) -> Array:
+        self.flows.outages.update(rows.envs, state.out)
+        state, slate = state.take(rows.envs), self.settlement.slate
+        slate = Slate(*(part[: len(rows.envs)] for part in slate))
+        with one_blas_thread:
+            totals = self.settlement.loads(rows, state, cut[rows.envs], slate)
+            self.settlement.network(rows, state, slate, totals)
+        return totals
 
     def observe(self, state: State) -> dict[str, Array]:
         """Observations with a leading batch axis."""

@@ -9,6 +9,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array, inlined, kernel
 from lsoc_env.base.memo import Memo
 from lsoc_env.engine.outages import Coupling, Outages, PlainOutages, Rows
+from lsoc_env.engine.rows import FEW_ROWS, add_row, add_rows
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 
@@ -32,7 +33,7 @@ class FlowMaps:
         # Which load of a dark zone takes a kW makes no difference, so one stands in for all.
         alone = np.where(network.load_feeder >= 0, -1 - network.loads, network.load_zone)
         _, stand_ins, stand_in = np.unique(alone, return_index=True, return_inverse=True)
-        controlled = problem.controlled.copy()
+        controlled = problem.controlled.astype(np.uint32)
         n_hours = demand.forecast_kva[..., 0].size
         most_rows = max(n_hours * (1 + demand.n_factors), len(stand_ins), len(controlled))
         self.complete = demand.is_linear and most_rows * row_bytes <= MAP_BYTES
@@ -45,7 +46,7 @@ class FlowMaps:
                 [self.spread(day[:, None] * shapes) for day in demand.forecast_kva]
             )
             self.of_demand = demand_kw, self.spread(loads.generation_kw)
-            self.of_controls = controlled, network.intact.block(controlled)
+            self.of_controls = controlled, network.intact.block(problem.controlled)
             self.of_dropped = stand_in, network.intact.block(stand_ins)
 
     def spread(self, kw: Array) -> Array:
@@ -68,22 +69,28 @@ class Flows:
             if maps.coupling is None
             else Outages(network, maps.coupling, batch)
         )
+        if maps.complete:
+            self._known = self.outages.served, *maps.of_demand, *maps.of_dropped, *maps.of_controls
 
     def actual(
-        self, rows: Rows, state: State, factor: Array, demand_kw: Array, need_kw: Array
-    ) -> Array:
-        """(rows, ports), one row for each env, where the loads take `need_kw` (rows, loads).
+        self,
+        rows: Rows,
+        state: State,
+        factor: Array,
+        demand_kw: Array,
+        need_kw: Array,
+        port_kw: Array,
+    ) -> None:
+        """Fill `port_kw`, one row for each env, where the loads take `need_kw` (rows, loads).
 
         That is their net `demand_kw` in this state and with this `factor`, but for the controlled.
         """
-        maps = self.maps
-        if not maps.complete:
-            return self.of_loads(rows, need_kw)
-        known = self.outages.served, *maps.of_demand, *maps.of_dropped, *maps.of_controls
-        now = state.day, state.hour, state.error, factor, demand_kw, need_kw
-        port_kw = _actual(rows.envs, *now, *known)
+        if not self.maps.complete:
+            port_kw[:] = self.of_loads(rows, need_kw)
+            return
+        now = rows.envs, state.day, state.hour, state.error, factor, demand_kw, need_kw
+        _actual(*now, *self._known, port_kw)
         self.outages.reroute(rows, port_kw)
-        return port_kw
 
     def forecast(self, rows: Rows, day: Array, hour: Array) -> Array:
         """(rows, ports) for the forecast of each row's day and hour, with nothing curtailed."""
@@ -104,26 +111,20 @@ class Flows:
 
 
 @inlined
-def _add(total: Array, weight: float, row: Array) -> None:
-    for at in range(len(total)):
-        total[at] += weight * row[at]
-
-
-@inlined
 def _drop(
     flows: Array,
-    dropped: Array,
+    served: Array,
     net_kw: Array,
     stand_in: Array,
     unit_kw: Array,
 ) -> None:
     """Take the loads that have no source out of the intact grid's flows."""
     lost_kw = np.zeros(len(unit_kw))
-    for load in dropped:
-        lost_kw[stand_in[load]] += net_kw[load]
+    for load in range(len(served)):
+        if not served[load]:
+            lost_kw[stand_in[load]] += net_kw[load]
     for at, kw in enumerate(lost_kw):
-        if kw:
-            _add(flows, -kw, unit_kw[at])
+        add_row(flows, -kw, unit_kw[at])
 
 
 @kernel
@@ -142,28 +143,30 @@ def _actual(
     of_stand_ins: Array,
     controlled: Array,
     of_controlled: Array,
-) -> Array:
-    if len(envs) < 4:  # then reading the map takes the time, so skip what is not needed
-        port_kw = np.zeros((len(envs), len(of_generation)))
+    port_kw: Array,
+) -> None:
+    if len(envs) < FEW_ROWS:
+        changed, change_kw = np.empty(len(controlled), np.int64), np.empty(len(controlled))
         for row in range(len(envs)):
+            count, port_kw[row] = 0, 0
             for at, load in enumerate(controlled):
-                if need_kw[row, load] != demand_kw[row, load]:
-                    _add(port_kw[row], need_kw[row, load] - demand_kw[row, load], of_controlled[at])
+                changed[count], change_kw[count] = at, need_kw[row, load] - demand_kw[row, load]
+                count += need_kw[row, load] != demand_kw[row, load]
+            add_rows(port_kw[row], change_kw, of_controlled, changed[:count])
     else:
         more_kw = np.empty((len(envs), len(controlled)))
         for row in range(len(envs)):
             for at, load in enumerate(controlled):
                 more_kw[row, at] = need_kw[row, load] - demand_kw[row, load]
-        port_kw = more_kw @ of_controlled
+        np.dot(more_kw, of_controlled, port_kw)
+    sizes, every = np.empty(of_demand.shape[2]), np.arange(of_demand.shape[2])
     for row, env in enumerate(envs):
-        flows, maps = port_kw[row], of_demand[day[row], hour[row]]
-        _add(flows, factor[row], maps[0])
-        _add(flows, -1.0, of_generation)
+        flows, sizes[0] = port_kw[row], factor[row]
         for at in range(error.shape[1]):
-            _add(flows, factor[row] * error[row, at], maps[1 + at])
-        dropped = np.flatnonzero(~served[env])
-        _drop(flows, dropped, need_kw[row], stand_in, of_stand_ins)
-    return port_kw
+            sizes[1 + at] = factor[row] * error[row, at]
+        add_rows(flows, sizes, of_demand[day[row], hour[row]], every)
+        add_row(flows, -1.0, of_generation)
+        _drop(flows, served[env], need_kw[row], stand_in, of_stand_ins)
 
 
 @kernel
@@ -181,10 +184,9 @@ def _forecast(
 ) -> Array:
     port_kw = np.empty((len(day), len(of_generation)))
     for number, env in enumerate(envs):
-        dropped = np.flatnonzero(~served[env])
         for row in range(first[number], first[number + 1]):
             flows, demand_kw = port_kw[row], of_demand[day[row], hour[row], 0]
             for port in range(len(flows)):
                 flows[port] = demand_kw[port] - of_generation[port]
-            _drop(flows, dropped, forecast_kw[day[row], hour[row]], stand_in, of_stand_ins)
+            _drop(flows, served[env], forecast_kw[day[row], hour[row]], stand_in, of_stand_ins)
     return port_kw

@@ -12,6 +12,7 @@ from numba.typed import List
 
 from lsoc_env.base.arrays import Array, inlined, kernel, lapack
 from lsoc_env.base.threads import one_blas_thread
+from lsoc_env.engine.rows import FEW_ROWS, add_rows
 from lsoc_env.flow.network import Network
 
 _POTRF, _POTRS = lapack("dpotrf", 5), lapack("dpotrs", 8)
@@ -238,6 +239,7 @@ def _reroute(
     port_feeder: Array,
 ) -> None:
     transfers = scratch[0]  # (rows, transformers), set for the feeders that are out
+    few = len(port_kw) < FEW_ROWS
     for number, env in enumerate(envs):
         gone, lower = _transformers_out(out[env], first), factors[env]
         begin, end = first_row[number], first_row[number + 1]
@@ -247,12 +249,14 @@ def _reroute(
                 z[row - begin, i] = port_kw[row, port[at]] * reactance[at] * opened[env, at]
         _solve(lower, z)
         for row in range(begin, end):
+            if few:
+                add_rows(port_kw[row], z[row - begin], matrix, gone)
             for i, at in enumerate(gone):
                 transfers[row, at] = z[row - begin, i]
 
-    # One product for each feeder serves all the rows in which it is out.
+    # With many rows, one product for each feeder serves all those in which it is out.
     rows = np.empty(len(port_kw), np.int64)
-    for feeder in range(out.shape[1]):
+    for feeder in range(0 if few else out.shape[1]):
         count, begin, end = 0, first[feeder], first[feeder + 1]
         for number, env in enumerate(envs):
             for row in range(first_row[number], first_row[number + 1] if out[env, feeder] else 0):
@@ -264,22 +268,19 @@ def _reroute(
         for i in range(count):
             for j in range(end - begin):
                 own[i, j] = transfers[rows[i], begin + j]
-        if count == 1:  # BLAS would copy the block first
-            np.dot(own[0], matrix[begin:end], moved[0])
-        else:
-            np.dot(own, matrix[begin:end], moved)
+        np.dot(own, matrix[begin:end], moved)
         for i in range(count):
             flows, more = port_kw[rows[i]], moved[i]
             for at in range(len(flows)):
                 flows[at] += more[at]
 
-    for number, env in enumerate(envs):
-        live = np.empty(len(port_feeder))
-        for at, feeder in enumerate(port_feeder):
-            live[at] = not out[env, feeder]
+    for number, env in enumerate(envs):  # rounding would leave a trace on the dead feeders
+        gone = _transformers_out(out[env], first)
         for flows in port_kw[first_row[number] : first_row[number + 1]]:
-            for at in range(len(flows)):
-                flows[at] *= live[at]
+            for at in gone:
+                flows[port[at]] = 0
+            for at in range(len(port), len(flows)):
+                flows[at] *= not out[env, port_feeder[at]]
 
 
 @kernel

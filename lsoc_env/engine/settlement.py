@@ -14,79 +14,95 @@ from lsoc_env.model.state import State
 REVENUE, PENALTY, OVERLOAD, DEMAND_KVA, UNSERVED_KVA = range(5)
 
 
-class Settled(NamedTuple):
-    totals: Array  # (batch, 5)
-    overload: Array  # (batch, feeders) Σ [loading − 1]⁺
-    flow_kw: Array  # (batch, edges)
+class Slate(NamedTuple):
+    """The arrays in which an hour is settled, a row for each env. The next hour overwrites them."""
 
-
-class Demanded(NamedTuple):
-    """An hour's demand, once the contracts have acted."""
-
-    totals: Array  # (batch, 5) before the network's costs
-    factor: Array  # (batch,) that the weather puts on demand
-    shed_kw: Array  # (batch, curtailable)
-    demand_kw: Array  # (batch, loads) less any embedded generation
-    need_kw: Array  # (batch, loads) what they take from the grid
+    factor: Array  # () that the weather puts on demand
+    shed_kw: Array  # (curtailable,)
+    demand_kw: Array  # (loads,) less any embedded generation
+    need_kw: Array  # (loads,) what they take from the grid
+    port_kw: Array  # (ports,)
+    flow_kw: Array  # (edges,)
+    overload: Array  # (feeders,) Σ [loading − 1]⁺
 
 
 class Settlement:
     """The general way, which computes every flow. States have a row for each of `rows`."""
 
-    def __init__(self, problem: Problem, flows: Flows) -> None:
-        self._problem, self._flows = problem, flows
-        radial, loads = problem.network.radial, problem.grid.loads
-        terms = problem.contracts.load, loads.power_factor, loads.generation_kw, problem.margin
-        self._loads = flows.outages.served, *writable(*terms)
-        self._n_edges, self._ones = len(radial.parent), np.ones(len(flows.outages.served))
-        self._edges = *problem.costs.for_kernels(), *writable(radial.parent, radial.feeder)
+    def __init__(self, problem: Problem, flows: Flows, batch: int) -> None:
+        self._flows, radial, loads = flows, problem.network.radial, problem.grid.loads
+        demand = problem.demand.forecast_kva, problem.demand.loadings
+        terms = (
+            problem.contracts.load.astype(np.uint32),
+            loads.power_factor,
+            loads.generation_kw,
+            problem.margin,
+        )
+        self._loads = flows.outages.served, *writable(*demand, *terms)
+        self._edges = (
+            *problem.costs.for_kernels(),
+            *writable(radial.parent),
+            radial.feeder.astype(np.uint32),
+        )
+        widths = [len(problem.contracts), len(loads.kw), len(loads.kw), radial.n_ports]
+        widths += [len(radial.parent), len(problem.grid.feeders.name)]
+        self.slate = Slate(np.ones(batch), *(np.empty((batch, width)) for width in widths))
 
-    def loads(self, rows: Rows, state: State, cut: Array, weather: Array | None) -> Demanded:
-        """Curtailable loads shed the shares `cut` of a demand times `weather` (rows, 1)."""
-        factor = self._ones if weather is None else weather.astype(float).ravel()
-        kva = self._problem.demand.each_kva(state.day, state.hour, state.error, factor)
-        totals, shed_kw, need_kw = np.zeros((len(cut), 5)), np.empty(cut.shape), np.empty(kva.shape)
-        _serve(kva, cut, rows.envs, *self._loads, totals, shed_kw, need_kw)
-        return Demanded(totals, factor, shed_kw, kva, need_kw)
+    def loads(self, rows: Rows, state: State, cut: Array, slate: Slate) -> Array:
+        """Demand, less the shares `cut` (rows, curtailable). Returns the totals so far."""
+        totals = np.empty((len(cut), 5))
+        now = rows.envs, state.day, state.hour, state.error, cut
+        _serve(*now, *self._loads, *slate[:4], totals)
+        return totals
 
-    def network(self, rows: Rows, state: State, loads: Demanded) -> Settled:
-        port_kw = self._flows.actual(rows, state, loads.factor, loads.demand_kw, loads.need_kw)
-        flow_kw, overload = np.empty((len(port_kw), self._n_edges)), np.zeros(state.out.shape)
-        _price(port_kw, flow_kw, *self._edges, loads.totals, overload)
-        return Settled(loads.totals, overload, flow_kw)
+    def network(self, rows: Rows, state: State, slate: Slate, totals: Array) -> None:
+        """The flows for what the loads need, and their costs."""
+        factor, _, demand_kw, need_kw, port_kw, flow_kw, overload = slate
+        self._flows.actual(rows, state, factor, demand_kw, need_kw, port_kw)
+        _price(port_kw, flow_kw, *self._edges, totals, overload)
 
 
 @kernel
 def _serve(
-    kva: Array,
-    cut: Array,
     envs: Array,
+    day: Array,
+    hour: Array,
+    error: Array,
+    cut: Array,
     served: Array,
+    forecast_kva: Array,
+    loadings: Array,
     curtailable: Array,
     power_factor: Array,
     generation_kw: Array,
     margin: Array,
-    totals: Array,
+    factor: Array,
     shed_kw: Array,
+    demand_kw: Array,
     need_kw: Array,
+    totals: Array,
 ) -> None:
-    """Fill the last three, and turn `kva` into the net demand in kW."""
+    kva = np.empty(len(margin))
     for row, env in enumerate(envs):
+        forecast, lit, need = forecast_kva[day[row], hour[row]], served[env], need_kw[row]
+        kva[:] = 1
+        for at in range(len(loadings)):
+            size, unit = error[row, at], loadings[at]
+            for load in range(len(kva)):
+                kva[load] += size * unit[load]
         revenue = demand = unserved = 0.0
-        own, lit, need = kva[row], served[env], need_kw[row]
+        for load in range(len(kva)):
+            kva[load] = own = forecast[load] * max(kva[load], 0.0) * factor[row]
+            revenue += own * lit[load] * margin[load]
+            demand += own
+            unserved += own - own * lit[load]
+            demand_kw[row, load] = need[load] = own * power_factor[load] - generation_kw[load]
         for c, load in enumerate(curtailable):
-            shed = cut[row, c] * own[load] * lit[load]
+            shed = cut[row, c] * kva[load] * lit[load]
             shed_kw[row, c] = shed * power_factor[load]
+            need[load] -= shed_kw[row, c]
             revenue -= shed * margin[load]
             unserved += shed
-        for load in range(len(margin)):
-            got = own[load] * lit[load]
-            revenue += got * margin[load]
-            demand += own[load]
-            unserved += own[load] - got
-            own[load] = need[load] = own[load] * power_factor[load] - generation_kw[load]
-        for c, load in enumerate(curtailable):
-            need[load] -= shed_kw[row, c]
         total = totals[row]
         total[REVENUE], total[DEMAND_KVA], total[UNSERVED_KVA] = revenue, demand, unserved
 
@@ -104,21 +120,27 @@ def _price(
     totals: Array,
     by_feeder: Array,
 ) -> None:
-    """Sum the flows up the feeders into `flow_kw`, pricing each edge as its sum is complete."""
+    """Sum the flows up the feeders into `flow_kw`, and price them."""
+    n_edges = len(parent)
     for row in range(len(flow_kw)):
-        flows, losses, penalty = flow_kw[row], 0.0, 0.0
-        for edge in range(len(flows)):
-            flows[edge] = port_kw[row, edge] if edge < port_kw.shape[1] else 0.0
-        for edge in range(len(flows)):
-            if parent[edge] < len(flows):
+        flows, ports, losses, penalty = flow_kw[row], port_kw[row], 0.0, 0.0
+        for edge in range(len(ports)):
+            flows[edge] = ports[edge]
+        flows[len(ports) :], by_feeder[row] = 0, 0
+        for edge in range(n_edges):
+            if parent[edge] < n_edges:
                 flows[parent[edge]] += flows[edge]
+        for edge in range(n_edges):
             losses += loss[edge] * abs(flows[edge])
-            if abs(flows[edge]) > free_kw[edge]:
+        for edge in range(n_edges):
+            size_kw = abs(flows[edge])
+            if size_kw > free_kw[edge]:
+                overload = 0.0
                 for step in range(first_step[edge], first_step[edge + 1]):
-                    excess_kw = abs(flows[edge]) - steps[step, 0]
-                    if excess_kw <= 0:
+                    if size_kw <= steps[step, 0]:
                         break
-                    penalty += steps[step, 1] * excess_kw
-                    by_feeder[row, feeder[edge]] += steps[step, 2] * excess_kw
+                    penalty += steps[step, 1] * (size_kw - steps[step, 0])
+                    overload += steps[step, 2] * (size_kw - steps[step, 0])
+                by_feeder[row, feeder[edge]] += overload
         totals[row, REVENUE] -= losses
         totals[row, PENALTY], totals[row, OVERLOAD] = penalty, by_feeder[row].sum()

@@ -20,6 +20,7 @@ from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.flows import Flows
 from lsoc_env.engine.outages import Rows
 from lsoc_env.engine.relief import Relief
+from lsoc_env.engine.rows import add_row
 from lsoc_env.engine.settlement import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
@@ -238,12 +239,6 @@ def _settle(
     return count
 
 
-@inlined
-def _add(total: Array, weight: float, row: Array) -> None:
-    for c in range(len(row) if weight else 0):
-        total[c] += weight * row[c]
-
-
 @kernel
 def _sum_straight(
     flow_kw: Array,
@@ -261,9 +256,9 @@ def _sum_straight(
     """Add each edge whose cost is straight from `low_kw` to `high_kw`, and mark the others."""
     forward = np.zeros(effect.shape[1])  # the losses saved if every flow were straight and forward
     for edge in range(len(loss)):
-        _add(forward, loss[edge], effect[edge])
+        add_row(forward, loss[edge], effect[edge])
     for t in range(len(flow_kw)):
-        _add(slopes[t, REVENUE], 1.0, forward)
+        add_row(slopes[t, REVENUE], 1.0, forward)
         for edge in range(len(loss)):
             low, high, size_kw = low_kw[t, edge], high_kw[t, edge], abs(flow_kw[t, edge])
             if low >= 0 and high <= free_kw[edge]:
@@ -274,10 +269,10 @@ def _sum_straight(
                 straight &= min(abs(low), abs(high)) >= steps[passed, 0]
                 passed += 1
             in_doubt[t, edge] = not straight
-            _add(slopes[t, REVENUE], (sign * straight - 1) * loss[edge], effect[edge])
+            add_row(slopes[t, REVENUE], (sign * straight - 1) * loss[edge], effect[edge])
             if straight:
                 totals[t, REVENUE] -= loss[edge] * size_kw
                 for step in range(first_step[edge], passed):
                     for column, per_kw in ((PENALTY, steps[step, 1]), (OVERLOAD, steps[step, 2])):
                         totals[t, column] += per_kw * (size_kw - steps[step, 0])
-                        _add(slopes[t, column], -sign * per_kw, effect[edge])
+                        add_row(slopes[t, column], -sign * per_kw, effect[edge])

@@ -22,9 +22,7 @@ class Outcome(NamedTuple):
     cut: Array  # (batch, curtailable) the fractions that customers really shed
     rejected: Array  # (batch, entries of an action) requests that were not allowed
     totals: Array  # (batch, the columns named in `settlement`)
-    # Where the Problem has parts:
-    ledger: Array | None = None  # (batch, `Ledger.names`)
-    flow_kw: Array | None = None  # (batch, edges)
+    ledger: Array | None = None  # (batch, `Ledger.names`), where the Problem has parts
 
     @property
     def reward(self) -> Array:
@@ -62,17 +60,17 @@ def transition(engine: Engine, state: State, action: Array, draws: Array) -> tup
 def _play_parts(engine: Engine, state: State, hour: Hour, levels: Array, cut: Array) -> Outcome:
     """All that follows the curtailment."""
     problem, space = engine.problem, engine.workspace
-    loads = engine.loads(state, cut, hour.held.get("demand_factor"))
-    hour.levels, hour.shed_kw, hour.need_kw = levels, loads.shed_kw, loads.need_kw
+    totals, hour.levels = engine.loads(state, cut, hour.held.get("demand_factor")), levels
     if problem.rebound:
         problem.rebound.run(hour)
     for resource in problem.resources:
         resource.act(hour, *space.shares[resource.kind])
-    totals, overload, hour.flow_kw = engine.network(state, loads)
+    engine.network(state, totals)
     if problem.transformers:
         problem.transformers.run(hour)
     if problem.hazards:
         problem.hazards.run(hour)
+    overload = engine.settlement.slate.overload
     hour.next_out = problem.failures.next_outages(
         state.hour, state.out, overload, hour.draws, hour.susceptibility, hour.hazard
     )
@@ -81,7 +79,7 @@ def _play_parts(engine: Engine, state: State, hour: Hour, levels: Array, cut: Ar
     if problem.weather:
         problem.weather.run(hour)
     engine.ledger.close(hour, space.ledger, totals)
-    return Outcome(levels, cut, space.rejected.copy(), totals, space.ledger.copy(), hour.flow_kw)
+    return Outcome(levels, cut, space.rejected.copy(), totals, space.ledger.copy())
 
 
 def as_action(action: object, shape: tuple[int, ...]) -> Array:

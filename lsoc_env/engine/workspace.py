@@ -4,6 +4,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array, kernel
 from lsoc_env.base.errors import InputError
+from lsoc_env.engine.settlement import Slate
 from lsoc_env.model.part import Hour
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
@@ -12,8 +13,8 @@ from lsoc_env.model.state import State
 class Workspace:
     """Nothing in it lasts from one hour to the next, and what leaves it is copied."""
 
-    def __init__(self, problem: Problem, batch: int, tallies: list[str], served: Array) -> None:
-        self._n_choices = problem.n_choices.copy()
+    def __init__(self, problem: Problem, tallies: list[str], served: Array, slate: Slate) -> None:
+        self._n_choices, batch = problem.n_choices.copy(), len(served)
         self.held = np.empty((batch, sum(own.size for own in problem.holds.values())), np.float32)
         self.ledger = np.empty((batch, len(tallies)))
         self.action = np.empty((batch, len(self._n_choices)), np.int64)
@@ -30,6 +31,9 @@ class Workspace:
                 "held": problem.named(self.held),
                 "tally": dict(zip(tallies, self.ledger.T, strict=True)),
                 "served": served,
+                "shed_kw": slate.shed_kw,
+                "need_kw": slate.need_kw,
+                "flow_kw": slate.flow_kw,
                 "hazard": np.empty((batch, len(problem.grid.feeders.name))),
             }
         )

@@ -52,7 +52,7 @@ def assert_equals_a_plain_solve(problem, batch, steps):
     engine, radial, loads = Engine(problem, batch), problem.network.radial, problem.grid.loads
     counts = []
     for state, cut in wander(problem, batch, steps, batch):
-        settled = engine.settle(state, cut)
+        (totals, overload), flow_kw = engine.totals(state, cut), engine.edge_flows(state, cut)
         counts.append(state.out.sum(1))
         for env, out in enumerate(state.out):
             kva = problem.demand.forecast_kva[state.day[env], state.hour[env]]
@@ -60,11 +60,11 @@ def assert_equals_a_plain_solve(problem, batch, steps):
             kva[problem.contracts.load] *= 1 - cut[env]
             kw = kva * loads.power_factor - loads.generation_kw
             plain = np.abs(plain_dc_flows(problem.grid, out, kw)[0][radial.branch])
-            ours = np.abs(settled.flow_kw[env, radial.edge]) * radial.share
+            ours = np.abs(flow_kw[env, radial.edge]) * radial.share
             assert np.abs(ours - plain).max() < 1e-6 + 1e-9 * plain.max()
             expected = plain_reward(problem, out, kva)
-            assert settled.totals[env, :3] == pytest.approx(expected, rel=1e-7, abs=1e-5)
-            assert settled.overload[env].sum() == pytest.approx(expected[2], abs=1e-5)
+            assert totals[env, :3] == pytest.approx(expected, rel=1e-7, abs=1e-5)
+            assert overload[env].sum() == pytest.approx(expected[2], abs=1e-5)
     changes = np.diff(counts, axis=0)
     assert changes.min() < 0 < changes.max()
 
@@ -142,7 +142,7 @@ def test_an_engines_memory_changes_no_result():
     used = Engine(problem, 3)
     for state, cut in wander(problem, 3, 20, 0):
         fresh = pickle.loads(pickle.dumps(used))
-        assert data_equivalence(used.settle(state, cut), fresh.settle(state, cut), exact=True)
+        assert data_equivalence(used.totals(state, cut), fresh.totals(state, cut), exact=True)
     with pytest.raises(ValueError, match="for 3 envs got 1"):
         used.observe(state.take([0]))
 

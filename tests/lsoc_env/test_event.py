@@ -53,7 +53,7 @@ def played(problem, seed):
         info |= {"levels": outcome.levels[0], "cut": outcome.cut[0], "reward": outcome.reward[0]}
         info |= {"rejected": outcome.rejected[0], "mask": action_masks(problem, state)[0]}
         seen = engine.observe_one(state), engine.observe_one(after)
-        yield *seen, action, info, outcome.flow_kw[0]
+        yield *seen, action, info, engine.settlement.slate.flow_kw[0].copy()
         state = after
 
 

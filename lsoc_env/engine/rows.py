@@ -1,0 +1,31 @@
+"""Sums of a matrix's rows, inlined into the kernels of other files.
+
+Numba's cache does not notice a change here: after one, delete `engine/__pycache__`.
+"""
+
+from lsoc_env.base.arrays import Array, inlined
+
+FEW_ROWS = 8  # from this many on, a matrix product is quicker
+
+
+@inlined
+def add_row(total: Array, weight: float, row: Array) -> None:
+    for at in range(len(row) if weight else 0):
+        total[at] += weight * row[at]
+
+
+@inlined
+def add_rows(total: Array, weights: Array, matrix: Array, rows: Array) -> None:
+    """total += weights @ matrix[rows], for one env.
+
+    Reading the matrix takes the time. BLAS would have to read every row, or a copy; this reads
+    just these, four at a time, which keeps more of them on their way from memory.
+    """
+    whole = len(rows) - len(rows) % 4
+    for i in range(0, whole, 4):
+        a, b, c, d = matrix[rows[i]], matrix[rows[i + 1]], matrix[rows[i + 2]], matrix[rows[i + 3]]
+        wa, wb, wc, wd = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for at in range(len(total)):
+            total[at] += wa * a[at] + wb * b[at] + wc * c[at] + wd * d[at]
+    for i in range(whole, len(rows)):
+        add_row(total, weights[i], matrix[rows[i]])
