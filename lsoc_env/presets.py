@@ -4,7 +4,7 @@ from types import MappingProxyType
 from typing import Any
 
 _EVENT = {
-    "grid": "event",
+    "grid": "event-city",
     "hours": 72,
     "observe": "physical",
     "demand": {"scale": "auto", "start_hour": 0, "days": 5, "error": 0.054, "persistence": 0.96},
@@ -32,7 +32,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "Contracts": {"mixed_contracts": True, "failures": {"out": ["A"], "sure_failure_hour": 1}},
     "Event": _EVENT,
-    "EventSmall": _EVENT | {"grid": "event-small"},
+    "EventSmall": _EVENT | {"grid": "event-town"},
 }
 
 SEEDS = MappingProxyType(

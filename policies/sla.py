@@ -59,7 +59,8 @@ class StochasticLookahead(LookaheadPolicy):
             return np.array([s.action for s in play(problem, self, supposed_draws(problem), state)])
         model = self.model(state, problem.hours, self.options.plan_samples, False)
         plan, self.status, _ = solve(model, self.options.solver, EFFORT)
-        return notices(self.problem.contracts, state, plan[:, 0])
+        sources = len(problem.n_choices) - len(problem.contracts)
+        return np.pad(notices(problem.contracts, state, plan[:, 0]), [(0, 0), (0, sources)])
 
     def model(self, state: State, hours: int, samples: int, reacts: bool) -> Model:
         problem = self.problem

@@ -86,8 +86,14 @@ def _step_us(env: Any, steps: int) -> float:
     return 1e6 * (time.perf_counter() - began) / steps
 
 
-def _started(case: str, **settings: Any) -> Any:
-    env = gymnasium.make(CASES[case][0], **CASES[case][1], **settings)
+def _settings(case: str, grid: Any) -> dict[str, Any]:
+    """Event has cities of its own, of which the larger has the paper's size."""
+    own = {"paper": "event-city", "small": "event-town"}[grid] if case == "Event" else grid
+    return CASES[case][1] | {"grid": own}
+
+
+def _started(case: str, grid: Any) -> Any:
+    env = gymnasium.make(CASES[case][0], **_settings(case, grid))
     env.reset(seed=0)
     env.step(np.zeros(env.action_space.shape or (), int))  # loads the kernels
     return env
@@ -107,8 +113,7 @@ def single(case: str, grid: str, steps: int) -> Figures:
 
 def batched(case: str, grid: str, steps: int, threads: int) -> Figures:
     """A call that only resets counts in the time, but not as a step."""
-    env_id, settings = CASES[case]
-    envs: Any = gymnasium.make_vec(env_id, BATCH, grid=grid, threads=threads, **settings)
+    envs: Any = gymnasium.make_vec(CASES[case][0], BATCH, threads=threads, **_settings(case, grid))
     hours, actions = envs.problem.hours, _random_actions(envs.action_space, 23)
     envs.reset(seed=0)
     envs.step(actions[0])

@@ -78,7 +78,7 @@ def _jobs(quick: bool) -> dict[str, list[Callable[[], Figures]]]:
         "scale": [partial(stepping.scaled, grid, factor, 600) for factor in (1, 3, 10)],
         "memory": [
             partial(stepping.endurance, case, grid, 2000 if quick else 1_000_000)
-            for case in ("Exp1",)
+            for case in ("Exp1", "Event")
         ],
     }
 

@@ -24,6 +24,19 @@ def source_digest(package: Path) -> str:
     return digest(*(path.read_bytes() for path in sorted(package.rglob("*.py"))))
 
 
+def _folder(kind: str) -> Path:
+    return Path(os.environ.get("LSOC_CACHE") or user_cache_path("lsoc-env")) / kind
+
+
+def prune(kind: str, most_bytes: int) -> None:
+    """Delete a kind's oldest entries until the rest fit."""
+    with contextlib.suppress(OSError):  # another process may be at it too
+        entries = [(path.stat(), path) for path in _folder(kind).glob("*.npz")]
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            if (most_bytes := most_bytes - status.st_size) < 0:
+                path.unlink()
+
+
 def on_disk(
     kind: str, key: Sequence[object], build: Callable[[], dict[str, Any]]
 ) -> dict[str, Array]:
@@ -31,8 +44,7 @@ def on_disk(
 
     Entries appear atomically, so processes share the cache without locks.
     """
-    folder = Path(os.environ.get("LSOC_CACHE") or user_cache_path("lsoc-env"))
-    path = folder / kind / f"{digest(source_digest(Path(__file__).parents[1]), *key)}.npz"
+    path = _folder(kind) / f"{digest(source_digest(Path(__file__).parents[1]), *key)}.npz"
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             return dict(stored)

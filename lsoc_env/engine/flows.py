@@ -4,6 +4,8 @@ Demand is the forecast plus a few factors, and the intact grid's flows for each 
 beforehand. So a step multiplies only for the loads that an action or an outage changes.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from lsoc_env.base.arrays import Array, inlined, kernel
@@ -38,7 +40,7 @@ class FlowMaps:
         most_rows = max(n_hours * (1 + demand.n_factors), len(stand_ins), len(controlled))
         self.complete = demand.is_linear and most_rows * row_bytes <= MAP_BYTES
         self.forecast_kw = problem.net_kw(demand.forecast_kva)
-        self.by_contract = np.ascontiguousarray(network.intact.block(problem.contracts.load).T)
+        self._curtailable = problem.contracts.load
         if self.complete:
             shapes = np.vstack([np.ones(len(loads.kw)), demand.loadings]) * loads.power_factor
             #: For the forecast and a unit of each factor (days, hours, 1 + factors, ports).
@@ -48,6 +50,11 @@ class FlowMaps:
             self.of_demand = demand_kw, self.spread(loads.generation_kw)
             self.of_controls = controlled, network.intact.block(problem.controlled)
             self.of_dropped = stand_in, network.intact.block(stand_ins)
+
+    @cached_property
+    def by_contract(self) -> Array:
+        """(ports, curtailable) per kW, for the relief features."""
+        return np.ascontiguousarray(self.network.intact.block(self._curtailable).T)
 
     def spread(self, kw: Array) -> Array:
         """Port flows (..., ports) for `kw` (..., loads)."""

@@ -68,8 +68,8 @@ CITIES = {
         curtailable=8,
     ),
     # For Event: feeders that are widely interleaved, and no chronic overload.
-    "event": City(curtailable=200, interleaving=1.0, spot_loading=0.45),
-    "event-small": City(
+    "event-city": City(curtailable=200, interleaving=1.0, spot_loading=0.45),
+    "event-town": City(
         feeders=8,
         cable_sections=230,
         mesh_nodes=361,

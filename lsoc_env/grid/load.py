@@ -10,14 +10,14 @@ from lsoc_env.grid.defaults import complete
 from lsoc_env.grid.model import Grid
 from lsoc_env.tables.formats import FileFormat
 
-CITY_NAMES = ("paper", "small", "event", "event-small")
+CITY_NAMES = ("paper", "small", "event-city", "event-town")
 
 
 def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
     """Open a grid.
 
     Args:
-        source: `"paper"`, `"small"`, `"event"` or `"event-small"` for a synthetic city; the path
+        source: `"paper"`, `"small"`, `"event-city"` or `"event-town"` for a synthetic city; the path
             of a folder of tables, a pandapower `.json` or an OpenDSS `.dss` file (which is a
             script, and is run); a pandapower network; or a Grid.
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.

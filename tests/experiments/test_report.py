@@ -89,7 +89,7 @@ def test_the_report_works_offline_and_names_stay_text(lsoc, browser):
 
 
 def test_the_report_plays_an_event(lsoc, browser):
-    said = lsoc("run", "event", "--grid", "event-small", "--quick", "--jobs", 1)
+    said = lsoc("run", "event", "--grid", "event-town", "--quick", "--jobs", 1)
     assert "thousands of dollars" in said and "lost load" in said
     page, faults = browser.new_context(offline=True).new_page(), []
     page.on("pageerror", lambda error: faults.append(str(error)))

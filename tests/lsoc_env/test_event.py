@@ -348,7 +348,7 @@ def test_the_study_is_the_env_and_bad_settings_are_named():
             make_problem("EventSmall", **settings)
 
 
-@pytest.mark.parametrize("grid", ["small", "event-small"])
+@pytest.mark.parametrize("grid", ["small", "event-town"])
 def test_auto_scale_takes_the_hottest_transformers_to_their_mark(grid):
     problem = make_problem(grid=grid, demand={"scale": "auto", "auto_loading": 1.5})
     grid, kva = problem.grid, problem.demand.forecast_kva[0]

@@ -103,7 +103,7 @@ def test_the_graph_puts_each_value_in_its_place(env_id):
         at = graph.site_node[int(seen["generator_site"][0])]
         assert np.flatnonzero(nodes["generators_size"]).tolist() == [at]
     other = GridGraph(
-        gymnasium.make(env_id, grid="event-small", observe="physical").unwrapped.problem
+        gymnasium.make(env_id, grid="event-town", observe="physical").unwrapped.problem
     )
     assert other.edge_features == graph.edge_features
 

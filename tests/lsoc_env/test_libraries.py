@@ -77,7 +77,7 @@ def test_tianshou_collects(how, env_id):
 def test_a_geometric_layer_takes_the_observations_as_they_are():
     graphs, envs = (
         [],
-        [GraphObservation(gymnasium.make(IDS[1], grid=g)) for g in ("small", "event-small")],
+        [GraphObservation(gymnasium.make(IDS[1], grid=g)) for g in ("small", "event-town")],
     )
     for env in envs:
         graphs.append(Data(**{k: torch.as_tensor(v) for k, v in env.reset(seed=0)[0].items()}))

@@ -9,7 +9,12 @@ import pytest
 
 from lsoc_env.presets import PRESETS
 
-RECORDED = Path(__file__).with_name("recorded_v0.json")
+# A file for each release that added ids. None is ever regenerated.
+RECORDED = {
+    task: steps
+    for path in Path(__file__).parent.glob("recorded_*.json")
+    for task, steps in json.loads(path.read_text()).items()
+}
 
 
 def trajectory(task):
@@ -29,5 +34,5 @@ def trajectory(task):
 
 @pytest.mark.parametrize("task", PRESETS)
 def test_v0_plays_as_recorded(task):
-    recorded = np.array(json.loads(RECORDED.read_text())[task])
+    recorded = np.array(RECORDED[task])
     assert np.array(trajectory(task)) == pytest.approx(recorded, rel=1e-5, abs=1e-4)

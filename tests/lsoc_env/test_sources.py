@@ -58,14 +58,14 @@ def test_a_bad_row_is_named_with_its_cause(row, message, tmp_path):
 
 
 def test_a_grids_own_storage_and_pv_become_sources_and_count_once(lsoc):
-    net = to_pandapower(load_grid("event-small"))
+    net = to_pandapower(load_grid("event-town"))
     pp.create_storage(net, net.load.bus[3], 0.05, 0.8, sn_mva=0.2, soc_percent=25, name="store")
     pp.create_sgen(net, net.load.bus[5], 0.07, sn_mva=0.1, type="PV", name="roof")
     pp.create_sgen(net, net.load.bus[6], 0.03, type="CHP")
     pp.to_json(net, "net.json")
     lsoc("grid", "export", "net.json", "tables")
     lsoc("grid", "export", "tables", "again.json")
-    plain = load_grid("event-small").loads.kw
+    plain = load_grid("event-town").loads.kw
     for grid in (net, "net.json", "net.json", "tables", "again.json"):
         problem = make_problem("EventSmall", grid=grid)
         batteries, loads = problem.batteries, problem.grid.loads

@@ -1,5 +1,6 @@
 import ast
 import errno
+import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -7,7 +8,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 
-from lsoc_env.base.cache import on_disk
+from lsoc_env.base.cache import on_disk, prune
 from lsoc_env.base.errors import MissingExtraError, require
 from lsoc_env.base.memo import Memo
 from lsoc_env.base.storage import staged, unescape, write_csv
@@ -44,6 +45,16 @@ def test_a_damaged_cache_entry_is_rebuilt(damage, tmp_path, monkeypatch):
     (entry,) = (tmp_path / "kind").iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     assert fetch(3) == fetch(4) == [3] * 100
+
+
+def test_pruning_keeps_the_newest_entries(tmp_path, monkeypatch):
+    monkeypatch.setenv("LSOC_CACHE", str(tmp_path))
+    (tmp_path / "kind").mkdir()
+    for age in range(4):
+        (path := tmp_path / "kind" / f"{age}.npz").write_bytes(b"x" * 10)
+        os.utime(path, (100 - age,) * 2)
+    prune("kind", 25), prune("absent", 0)
+    assert sorted(path.stem for path in (tmp_path / "kind").iterdir()) == ["0", "1"]
 
 
 def test_an_unwritable_cache_costs_only_time(tmp_path, monkeypatch):

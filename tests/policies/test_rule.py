@@ -5,7 +5,7 @@ import policies
 from experiments import scenarios
 from lsoc_env import make_problem
 from lsoc_env.env import LoadCurtailmentEnv
-from policies.rollout import play
+from policies.rollout import fixed_plan, play
 
 
 def run(problem, name, episodes, **options):
@@ -57,5 +57,7 @@ def test_it_sends_a_generator_to_a_load_that_is_cut_off():
 @pytest.mark.parametrize("name", ["base", "rh", "sla"])
 def test_the_policies_for_contracts_keep_the_budgets(name):
     problem = make_problem("EventSmall", hours=30, budget={"hours": 6})
-    actions = run(problem, name, 1, **({"samples": 2} if name == "sla" else {}))[1]
+    quick = {"samples": 2, "plan_samples": 2} if name == "sla" else {}
+    actions = run(problem, name, 1, **quick)[1]
     assert actions[:, :20].any() and not actions[:, 20:].any()
+    assert len(list(fixed_plan(problem, policies.make(name, problem, **quick)))) == 30

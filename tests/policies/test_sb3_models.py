@@ -106,7 +106,7 @@ def test_statistics_are_found_by_name_or_the_model_is_refused(tmp_path):
         (lambda env: FlatObservation(FrameStackObservation(env, 2)), "stacked frames"),
         (lambda env: NormalizeObservation(FlatObservation(env)), "NormalizeObservation"),
         (lambda _: gymnasium.make(SMALL, observe="physical"), "other keys"),
-        (lambda _: gymnasium.make(SMALL, grid="event-small"), "another grid or task"),
+        (lambda _: gymnasium.make(SMALL, grid="event-town"), "another grid or task"),
     ],
 )
 def test_what_cannot_be_rebuilt_is_refused_by_name(env, message, tmp_path):
