@@ -17,8 +17,8 @@ def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
     """Open a grid.
 
     Args:
-        source: `"paper"`, `"small"`, `"event-city"` or `"event-town"` for a synthetic city; the path
-            of a folder of tables, a pandapower `.json` or an OpenDSS `.dss` file (which is a
+        source: `"paper"`, `"small"`, `"event-city"` or `"event-town"` for a synthetic city; the
+            path of a folder of tables, a pandapower `.json` or an OpenDSS `.dss` file (which is a
             script, and is run); a pandapower network; or a Grid.
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
         options: `encoding`, `decimal` and `sheet`, where a folder's tables leave them open.
