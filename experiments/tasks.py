@@ -5,6 +5,7 @@ import importlib
 import logging
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from lsoc_env.task import Task, task_settings
 
 SPLITS = ("test", "validation", "private")
 LEAST_SECRET = 16  # characters
+LEAST_PRIVATE = 2**62
 
 
 class Venue(NamedTuple):
@@ -44,6 +46,10 @@ def problems_of(env: Any, changes: dict[str, Any], grid_seeds: list[int] | None)
     settings = overlay(settings, changes)
     seeded = [{"grid_seed": seed} for seed in grid_seeds] if grid_seeds else [{}]
     problems = [Task.parse(settings | seed, env).build() for seed in seeded]
+    for at, seed in enumerate(grid_seeds or ()):
+        if seed >= LEAST_PRIVATE:
+            notes = tuple(note.replace(str(seed), "(private)") for note in problems[at].notes)
+            problems[at] = replace(problems[at], notes=notes)
     for note in dict.fromkeys(note for problem in problems for note in problem.notes):
         logging.getLogger("lsoc").warning(note)
     return problems
@@ -144,4 +150,4 @@ def _private(secret: str, stream: int, count: int) -> list[int]:
     if len(secret) < LEAST_SECRET:
         raise InputError(f"a secret needs at least {LEAST_SECRET} characters")
     rng = np.random.default_rng([stream, *hashlib.sha256(secret.encode()).digest()])
-    return list(rng.integers(2**62, 2**63, count).tolist())
+    return list(rng.integers(LEAST_PRIVATE, 2 * LEAST_PRIVATE, count).tolist())

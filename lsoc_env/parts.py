@@ -212,6 +212,10 @@ def _resources(
             notes.append(f"{path}: the kind {kind!r} is left out, since {_KINDS[kind]} is off")
             del units[kind]
 
+    capped = [units[kind] for kind in ("battery", "solar") if kind in units]
+    if idle := [name for u in capped for name in u.name[peak_kw[u.load] == 0]]:
+        notes.append(f"no demand at their bus, so these sources give nothing: {listing(idle)}")
+
     found: list[Resource] = []
     if "vehicles" in units:
         found.append(Vehicles.of(units["vehicles"], s.vehicles or VehicleSettings(), problem.clock))

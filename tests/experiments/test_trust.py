@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from operator import attrgetter
 from pathlib import Path
 
@@ -195,6 +196,12 @@ def test_private_seeds_follow_from_a_secret_that_no_result_gives_away(lsoc):
     assert Path("one.txt").read_text().strip() not in record
     assert json.loads(record)["seeds"]["cities"] == [None, None]
     assert os.name == "nt" or Path("one.txt").stat().st_mode & 0o077 == 0
+    lsoc("grid", "export", "small", "grid")
+    Path("grid/about.csv").unlink()  # so that it has notes, and those name the grid seed
+    said = lsoc(*flags, "--grid", "grid", "--split", "private", "--out", "own")
+    assert "grid seed (private)" in said and not re.search(
+        r"seed \d", Path("own/run.json").read_text()
+    )
     Path("short.txt").write_text("1234")
     assert "16 characters" in lsoc(*flags, "--split", "private", "--secret", "short.txt", code=2)
 

@@ -162,3 +162,10 @@ def test_the_command_line_takes_them_all(lsoc):
         1,
     )
     lsoc("plan", "--grid", "small", "--scale", "auto", "--hours", 4, "--policy", "rh")
+
+
+def test_a_source_with_no_demand_to_serve_is_named():
+    net = to_pandapower(load_grid("event-town"))
+    bare = min(set(net.bus.index) - set(net.load.bus))
+    pp.create_sgen(net, bare, 0.07, type="PV", name="farm")
+    assert "give nothing: farm" in " ".join(make_problem("EventSmall", grid=net).notes)
