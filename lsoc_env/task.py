@@ -15,7 +15,8 @@ from lsoc_env.demand.build import DemandSettings, build_demand
 from lsoc_env.demand.history import History
 from lsoc_env.flow.ac import nominal_factors
 from lsoc_env.flow.stress import stress_scale
-from lsoc_env.grid.load import load_grid
+from lsoc_env.grid.defaults import CURTAILABLE_SHARE
+from lsoc_env.grid.load import open_grid
 from lsoc_env.grid.model import Grid
 from lsoc_env.model.contracts import Contract, Contracts
 from lsoc_env.model.failures import FailureSettings, build_failures
@@ -31,6 +32,8 @@ class Task(PartSettings):
 
     grid: Any = "paper"
     grid_seed: int = Field(default=0, ge=0)
+    # Of the loads, on a grid that names none.
+    curtailable_share: float = Field(default=CURTAILABLE_SHARE, gt=0, le=1)
     history: Any = None
     forecast: Any = None  # in place of a history: series that are the forecast already
     contracts: Any = None  # a table's path, or a Contract's fields by load name
@@ -43,7 +46,7 @@ class Task(PartSettings):
     weights: Weights = Weights()
 
     def build(self) -> Problem:
-        grid = load_grid(self.grid, self.grid_seed, **self.files.model_dump())
+        grid = open_grid(self.grid, self.grid_seed, self.curtailable_share, self.files.model_dump())
         grid, own = own_sources(grid, self)
         series, ready = self.series(), self.forecast is not None
         try:

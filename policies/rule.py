@@ -108,7 +108,8 @@ class Rule(ReadsState):
         action = (worth[0, site] > options.run) * generators.RUN
         later = np.isin(ahead - self._problem.generators.travel_hours, SITE_HOURS)
         value = np.append(worth[later].sum(0) / len(SITE_HOURS), 0)  # the last is the depot's
-        free = [s for s in np.argsort(-value[:-1], kind="stable") if s not in site]
+        ranked, taken = np.argsort(-value[:-1], kind="stable").tolist(), set(site.tolist())
+        free = [s for s in ranked if s not in taken]
         parked = [
             g for g in np.argsort(value[site], kind="stable") if not held["travel_left"][0, g]
         ]

@@ -12,7 +12,7 @@ from lsoc_env.grid.model import TRANSFORMER, Grid
 CURTAILABLE_SHARE = 100 / 688  # the paper's
 
 
-def complete(grid: Grid, seed: int) -> Grid:
+def complete(grid: Grid, seed: int, curtailable_share: float = CURTAILABLE_SHARE) -> Grid:
     """Supply what a study needs and the grid does not give, and say so in its notes."""
     notes = list(grid.notes)
     if np.isnan(grid.buses.xy).any():
@@ -20,7 +20,7 @@ def complete(grid: Grid, seed: int) -> Grid:
         notes.append("buses without coordinates were placed from the topology")
     if not grid.loads.curtailable.any():
         able = np.flatnonzero(grid.loads.kw > 0)
-        count = min(len(able), max(1, round(CURTAILABLE_SHARE * len(able))))
+        count = min(len(able), max(1, round(curtailable_share * len(able))))
         chosen = np.random.default_rng([seed, 1]).choice(able, count, replace=False)
         mask = np.isin(np.arange(len(grid.loads.kw)), chosen)
         grid = replace(grid, loads=replace(grid.loads, curtailable=mask))

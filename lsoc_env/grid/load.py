@@ -6,7 +6,7 @@ from typing import Any
 
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.errors import InputError, check_limit, listing
-from lsoc_env.grid.defaults import complete
+from lsoc_env.grid.defaults import CURTAILABLE_SHARE, complete
 from lsoc_env.grid.model import Grid
 from lsoc_env.tables.formats import FileFormat
 
@@ -23,14 +23,19 @@ def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
         options: `encoding`, `decimal` and `sheet`, where a folder's tables leave them open.
     """
+    return open_grid(source, seed, CURTAILABLE_SHARE, options)
+
+
+def open_grid(source: Any, seed: int, share: float, options: dict[str, Any]) -> Grid:
+    """`share` of the loads become curtailable, where the grid names none."""
     if isinstance(source, str) and (name := source.lower()) in CITY_NAMES:
         return Grid.from_arrays(on_disk("cities", (name, seed), lambda: _city(name, seed)))
     if isinstance(source, Grid):
-        return complete(source, seed)
+        return complete(source, seed, share)
     if isinstance(source, str | os.PathLike):
         path, form = Path(source), FileFormat.parse(options, source)
         try:
-            return complete(_read(path, form), seed)
+            return complete(_read(path, form), seed, share)
         except InputError as error:
             named = str(error).startswith(str(path))
             raise InputError(str(error) if named else f"{path}: {error}") from None
@@ -38,7 +43,7 @@ def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
         raise InputError(f"grid: expected a name, a path or a network, got {type(source).__name__}")
     from lsoc_env.grid.from_pandapower import from_pandapower
 
-    return complete(from_pandapower(source), seed)
+    return complete(from_pandapower(source), seed, share)
 
 
 def _city(name: str, seed: int) -> dict[str, Any]:

@@ -95,6 +95,12 @@ def test_sources_by_seed_are_in_proportion_to_the_grid():
     assert (other.solar.load == problem.solar.load).all()
 
 
+def test_event_makes_as_many_of_a_users_loads_curtailable_as_of_its_own():
+    net = to_pandapower(load_grid("event-town"))
+    net.load["curtailable"] = False
+    assert [len(make_problem(task, grid=net).contracts) for task in ("Small", "Event")] == [10, 20]
+
+
 def test_a_history_gives_its_heaviest_spells_as_they_came():
     kw = np.ones((20, 24))
     kw[3:6], kw[10:13], kw[11, 15] = 2, 3, 4
