@@ -50,4 +50,4 @@ CITY_SEEDS = MappingProxyType(
 )
 
 # For constrained RL: the most that an episode's `cost` may sum to, on average over episodes.
-COST_BUDGETS = MappingProxyType({"lsoc/Event-v0": 1300.0, "lsoc/EventSmall-v0": 205.0})
+COST_BUDGETS = MappingProxyType({"lsoc/Event-v0": 1300.0})

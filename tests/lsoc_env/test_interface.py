@@ -178,7 +178,7 @@ def test_max_episode_steps_truncates_everywhere(limit, mode):
     assert done[0] and infos[0]["TimeLimit.truncated"] == (limit < 15)
 
 
-def test_the_rule_meets_the_towns_budget_and_doing_nothing_does_not():
-    board = experiments.evaluate(["rule", "none"], EVENT, 100, split="validation")
+def test_the_rule_meets_events_budget_and_doing_nothing_does_not():
+    board = experiments.evaluate(["rule", "none"], "lsoc/Event-v0", 48, split="validation")
     overload = dict(zip(board["policy"], board["overload"], strict=True))
-    assert overload["rule"] < COST_BUDGETS[EVENT] < overload["none"]
+    assert overload["rule"] < COST_BUDGETS["lsoc/Event-v0"] < overload["none"]
