@@ -231,3 +231,14 @@ def _resources(
             notes.append(f"generator sites, by grid seed {seed}: {listing(loads.name[sites])}")
         found.append(Generators.of(units["generator"], sites, settings))
     return found
+
+
+def rerated(problem: Problem, rating_kva: Array) -> Problem:
+    """With other ratings (branches,), for the objective and for the parts alike."""
+    problem = replace(problem, rating_kva=rating_kva)
+    own, rating_kw = problem.transformers, rating_kva[problem.network.radial.transformers]
+    return replace(
+        problem,
+        transformers=own and replace(own, rating_kw=rating_kw),
+        hazards=problem.hazards and _hazards(problem, problem.hazards.settings),
+    )

@@ -49,9 +49,10 @@ class Task(PartSettings):
         grid = open_grid(self.grid, self.grid_seed, self.curtailable_share, self.files.model_dump())
         grid, own = own_sources(grid, self)
         series, ready = self.series(), self.forecast is not None
+        spells = bool(self.weather and self.weather.spells)
         try:
             demand, notes = build_demand(
-                grid, series, ready, self.demand, self.hours, self.grid_seed, bool(self.weather)
+                grid, series, ready, self.demand, self.hours, self.grid_seed, spells
             )
         except InputError as error:
             raise InputError(f"{series.source if series else 'demand'}: {error}") from None

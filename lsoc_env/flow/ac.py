@@ -21,10 +21,13 @@ class AcSolution(NamedTuple):
         return np.asarray(np.maximum(np.abs(self.into_kva), np.abs(self.out_kva)))
 
 
-def solve_ac(grid: Grid, out: Array, demand_kva: Array) -> AcSolution | None:
+def solve_ac(
+    grid: Grid, out: Array, demand_kva: Array, more_kw: Array | float = 0.0
+) -> AcSolution | None:
     """Solve with the feeders in the mask `out` open; None where that does not converge.
 
-    Each load draws `demand_kva` (loads,) at its own power factor, whatever the voltage.
+    Each load draws `demand_kva` (loads,) at its own power factor, whatever the voltage, and
+    `more_kw` at a power factor of 1.
     """
     import power_grid_model as pgm
     from power_grid_model.errors import IterationDiverge, SparseMatrixError
@@ -42,6 +45,7 @@ def solve_ac(grid: Grid, out: Array, demand_kva: Array) -> AcSolution | None:
     live = network_of(grid).live_branches(out)
     base_ohm = buses.kv[branches.end] ** 2 * 1000 / BASE_KVA
     power = demand_kva * np.exp(1j * np.arctan2(loads.kvar, loads.kw)) - loads.generation_kw
+    power += more_kw
     add("node", len(buses.kv), u_rated=1e3 * buses.kv)
     add(
         "generic_branch",
@@ -104,7 +108,7 @@ def nominal_factors(grid: Grid) -> tuple[float, Array]:
         losses_kw = (solution.into_kva - solution.out_kva).real[cables].sum()
         delivered = solution.out_kva[network.radial.transformers]
         return {
-            "phi": max(losses_kw, 0) / max(grid.branches.r[cables] @ np.abs(flow_kw), 1e-12),
+            "phi": max(losses_kw, 0) / np.maximum(grid.branches.r[cables] @ np.abs(flow_kw), 1e-12),
             "psi": np.where(np.abs(delivered) > 1e-3, np.abs(np.cos(np.angle(delivered))), 1.0),
         }
 

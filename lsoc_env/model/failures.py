@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -81,7 +81,7 @@ class Failures(Record):
         return following
 
     @cached_property
-    def _constants(self) -> tuple[Array, Array, Array, float, int]:
+    def _constants(self) -> tuple[Any, ...]:
         arrays = writable(self.scheduled, self.hazard, self.nearness)
         return *arrays, float(self.stress), self.sure_failure_hour
 

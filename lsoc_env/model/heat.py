@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, inlined, kernel, writable
+from lsoc_env.base.arrays import Array, frozen, inlined, kernel, writable
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.meters import MOST_LOADING
 from lsoc_env.model.part import Held, Hour, Named, Part
@@ -95,21 +95,25 @@ class Heat(Part):
         return np.full((batch, 1), self.settings.ambient_c, np.float32)
 
     @cached_property
-    def _terms(self) -> tuple[Any, ...]:
+    def tables(self) -> tuple[Array, Array]:
+        """What an hour adds to the oil and to the hot spot (loadings, 2); the hazard by degree."""
         s = self.settings
         # Far enough that even the coldest oil reaches the limit.
         most = ((s.limit_c - COLDEST_C) / s.gradient_k) ** (1 / WINDING_EXPONENT)
         loading = np.arange(int(most * PER_LOADING) + 3) / PER_LOADING
         degrees = np.arange(int((s.limit_c + 100) * PER_DEGREE) + 2) / PER_DEGREE
         rise = s.pace * s.oil_rise(loading)
+        rises = np.column_stack([rise, rise + s.gradient(loading)])
+        return frozen(rises), frozen(s.hazard_per_ageing * ageing(degrees))
+
+    @cached_property
+    def _terms(self) -> tuple[Any, ...]:
         return (
             1 / self.rating_kw,
             self.feeder.astype(np.uint32),
-            *writable(self.lost_per_kw),
-            np.column_stack([rise, rise + s.gradient(loading)]),
-            s.hazard_per_ageing * ageing(degrees),
-            s.pace,
-            float(s.limit_c),
+            *writable(self.lost_per_kw, *self.tables),
+            self.settings.pace,
+            float(self.settings.limit_c),
         )
 
 

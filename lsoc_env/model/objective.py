@@ -51,7 +51,7 @@ class EdgeCosts(Record):
         np.minimum.at(lowest, self.edge, self.threshold_kw)
         return frozen(lowest)
 
-    def for_kernels(self) -> tuple[Array, Array, Array, Array]:
+    def for_kernels(self) -> tuple[Array, ...]:
         """`loss`, `free_kw`, `first_step`, and (steps, 3): threshold, slope and overload."""
         steps = np.column_stack([self.threshold_kw, self.slope, self.overload])
         return *writable(self.loss, self.free_kw, self.first_step), steps

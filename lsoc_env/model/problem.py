@@ -77,13 +77,22 @@ class Problem(Record):
     def only_failures_vary(self) -> bool:
         """Whether a path of failures, which no action can change, settles a whole episode."""
         certain = self.demand.n_factors == 0 and len(self.demand.start) == 1
-        plain = all(isinstance(part, Meters) for part in self.parts)
-        return certain and plain and self.contracts.all_comply and self.failures.stress == 0
+        return certain and self.is_plain and self.contracts.all_comply and not self.failures.stress
 
     @property
     def failures_are_fixed(self) -> bool:
         """Whether no action can change which feeders are out."""
-        return not (self.failures.stress or self.hazards or isinstance(self.transformers, Heat))
+        ages = self.heat and self.heat.settings.hazard_per_ageing
+        return not (self.failures.stress or ages or (self.hazards and self.hazards.settings.cable))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's world, with no part that acts."""
+        return all(isinstance(part, Meters) for part in self.parts)
+
+    @property
+    def heat(self) -> Heat | None:
+        return self.transformers if isinstance(self.transformers, Heat) else None
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:

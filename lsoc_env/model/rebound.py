@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from pydantic import Field
 
@@ -30,7 +31,7 @@ class Rebound(Part):
         _rebound(hour.levels, hour.shed_kw, hour.served, hour.need_kw, owed, taken, *self._terms)
 
     @cached_property
-    def _terms(self) -> tuple[Array, float, float]:
+    def _terms(self) -> tuple[Any, ...]:
         return *writable(self.load), float(self.settings.share), 1 / self.settings.hours
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -21,6 +22,7 @@ class WeatherSettings(Settings):
     spread_c: float | None = Field(default=None, ge=0, le=5)  # of a day; 1.5, or 0 with a history
     persistence: float = Field(default=0.6, ge=0, lt=1)  # from one day to the next
     demand_per_c: float = Field(default=0.0288, ge=0, le=0.05)  # 1.6% per °F
+    spells: bool = True  # a history's demand as it came; else its forecast
 
     def usual_c(self, clock: Array) -> Array:
         phase = 2 * np.pi * (clock - HOTTEST_HOUR) / 24
@@ -76,7 +78,7 @@ class Weather(Part):
         return self.usual_c[day, hours] + offset, 1 + self.demand_per_c * offset
 
     @cached_property
-    def _terms(self) -> tuple[Array, Array, float]:
+    def _terms(self) -> tuple[Any, ...]:
         return *writable(self.usual_c, self._shares), float(self.demand_per_c)
 
     def _set(self, held: Named, day: Array, before: Array) -> None:

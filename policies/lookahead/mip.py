@@ -3,7 +3,7 @@
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from policies.lookahead.model import Model
+from policies.lookahead.model import Choices, Model
 from policies.lookahead.single_load import TIE_BREAK, ranges
 from policies.lookahead.solvers import Program
 
@@ -15,9 +15,9 @@ def formulate(model: Model, start: Array) -> tuple[Program, Array]:
     """
     program = Program()
     in_force = start[..., None] == np.arange(model.choices.levels.shape[1])
-    y = level_variables(program, model, in_force)
+    y = level_variables(program, model.choices, in_force)
     one_level_per_hour(program, y)
-    minimum_dwell(program, model, y, in_force)
+    minimum_dwell(program, model.choices, y, in_force)
     overload = overloads(program, model, y, start)
     objective(program, model, y, overload, start)
     return program, y
@@ -27,13 +27,12 @@ def read_plan(model: Model, y: Array, values: Array) -> Array:
     return np.where(y[..., 0] >= 0, np.append(values, -1)[y].argmax(-1), model.idle_plan())
 
 
-def level_variables(program: Program, model: Model, in_force: Array) -> Array:
+def level_variables(program: Program, choices: Choices, in_force: Array) -> Array:
     """y of (10), for the open hours. A notice due now is one variable for all branches."""
-    choices = model.choices
     hour, level = np.arange(choices.known.shape[1]), np.arange(choices.levels.shape[1])
     is_open = (hour >= choices.free_from[:, None])[:, None, :, None]
     exists = (level < choices.n_levels[:, None])[:, None, None, :]
-    follows = np.arange(model.branch.max() + 1)[:, None] > 0
+    follows = np.arange(in_force.shape[1])[:, None] > 0
     copies = (follows & (hour < choices.shared_until[:, None, None]))[..., None]
     own = is_open & exists & ~copies
     y = np.full(own.shape, -1)
@@ -47,9 +46,11 @@ def one_level_per_hour(program: Program, y: Array) -> None:
     program.add(program.rows((len(cells), 1), 1.0, 1.0), cells)
 
 
-def minimum_dwell(program: Program, model: Model, y: Array, in_force: Array) -> None:
-    """Equations (5) and (6), without z: a level entered in the last ρ hours is still in force."""
-    choices = model.choices
+def minimum_dwell(program: Program, choices: Choices, y: Array, in_force: Array) -> Array:
+    """Equations (5) and (6), without z: a level entered in the last ρ hours is still in force.
+
+    Returns the variables for entering, in the shape of y.
+    """
     dwell = np.broadcast_to(choices.dwell_hours[:, None, None], y.shape)
     held = np.arange(y.shape[3]) == choices.known[:, -1, None, None, None]
     before = np.concatenate([np.full_like(y[:, :, :1], -1), y[:, :, :-1]], axis=2)
@@ -66,9 +67,10 @@ def minimum_dwell(program: Program, model: Model, y: Array, in_force: Array) -> 
     staying = program.rows(binds.sum(), upper=0.0)
     program.add(staying, y[binds], -1.0)
     load, branch, hour, level = np.nonzero(binds)
-    for ago in range(min(dwell.max(), y.shape[2])):
+    for ago in range(min(dwell.max(initial=0), y.shape[2])):
         counts = (ago < dwell[binds]) & (ago <= hour)
         program.add(staying, np.where(counts, entered[load, branch, hour - ago, level], -1))
+    return entered
 
 
 def overloads(program: Program, model: Model, y: Array, start: Array) -> Array:

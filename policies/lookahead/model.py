@@ -119,11 +119,16 @@ class Model:
 
     def emphasis(self, outcomes: Array) -> Array:
         """The weights (futures,) under which the objective is a plain average of `outcomes`."""
-        order = np.argsort(outcomes, kind="stable")
-        in_tail = np.empty(len(order))
-        in_tail[order] = np.diff(np.cumsum(self.probability[order]).clip(max=self.tail), prepend=0)
-        return np.asarray((1 - self.risk) * self.probability + self.risk * in_tail / self.tail)
+        return emphasis(outcomes, self.probability, self.risk, self.tail)
 
     def objective(self, plan: Array) -> float:
         outcomes = self.outcomes(plan)
         return float(self.emphasis(outcomes) @ outcomes)
+
+
+def emphasis(outcomes: Array, probability: Array, risk: float, tail: float) -> Array:
+    """Weights under which the mean of `outcomes` is (1 − risk) · their mean + risk · their CVaR."""
+    order = np.argsort(outcomes, kind="stable")
+    in_tail = np.empty(len(order))
+    in_tail[order] = np.diff(np.cumsum(probability[order]).clip(max=tail), prepend=0)
+    return np.asarray((1 - risk) * probability + risk * in_tail / tail)

@@ -18,6 +18,11 @@ _SCIP = {
     "presolving/maxrestarts": 0,
     "branching/pscost/priority": 1_000_000,
 }
+# The second is for the few that the first cannot solve to its tolerance.
+_LINEAR = {
+    "glop": "use_dual_simplex: true use_preprocessing: false",
+    "highs_lp": "output_flag=false",
+}
 
 
 class Result(NamedTuple):
@@ -57,8 +62,21 @@ class Program:
         self._rows.append(_flat(numbers, lower, upper)[1:])
         return numbers
 
+    def variables_at(self, mask: Array, lower: Any, upper: Any, integer: bool = False) -> Array:
+        """Variables where the mask holds, and -1 elsewhere. The bounds broadcast to it."""
+        numbers = np.full(mask.shape, -1)
+        lower, upper = _masked(mask, lower, upper)
+        numbers[mask] = self.variables(mask.sum(), lower, upper, integer)
+        return numbers
+
+    def rows_at(self, mask: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
+        """Rows where the mask holds, and -1 elsewhere."""
+        numbers = np.full(mask.shape, -1)
+        numbers[mask] = self.rows(mask.sum(), *_masked(mask, lower, upper))
+        return numbers
+
     def add(self, rows: Any, variables: Any, coefficients: Any = 1.0) -> None:
-        """Add terms to rows. The arguments broadcast, and a variable of -1 is skipped."""
+        """Add terms to rows. The arguments broadcast, and a row or variable of -1 is skipped."""
         self._entries.append(_flat(rows, variables, coefficients))
 
     def reward(self, variables: Any, coefficients: Any) -> None:
@@ -109,18 +127,44 @@ class Program:
         bounds = result.termination.objective_bounds
         return Result(values, bounds.primal_bound, bounds.dual_bound + rounding, status)
 
+    def relax(self) -> tuple[Array, float]:
+        """The values and the optimum with no variable held to whole numbers."""
+        from ortools.linear_solver.python import model_builder_helper as helper
+
+        # MathOpt would take longer to receive these models than GLOP takes to solve them.
+        lower, upper, *_ = (part.astype(float) for part in _joined(self._variables))
+        row_lower, row_upper, matrix, objective = self._arrays()
+        model = helper.ModelBuilderHelper()
+        model.fill_model_from_sparse_data(
+            lower, upper, -objective, row_lower, row_upper, sparse.csr_matrix(matrix)
+        )
+        for name, parameters in _LINEAR.items():
+            solver = helper.ModelSolverHelper(name)
+            solver.set_solver_specific_parameters(parameters)
+            solver.solve(model)
+            if solver.status() == helper.SolveStatus.OPTIMAL:
+                break
+        else:
+            raise RuntimeError(f"no solver could solve the relaxation: {solver.status().name}")
+        return solver.variable_values(), self.offset - solver.objective_value()
+
+    def _arrays(self) -> tuple[Array, Array, sparse.csr_array, Array]:
+        """The rows' bounds, their matrix, and the objective's weights."""
+        row, variable, coefficient = _joined(self._entries)
+        kept = (row >= 0) & (variable >= 0) & (coefficient != 0)
+        shape = self.n_rows, self.n_variables
+        matrix = sparse.csr_array((1.0 * coefficient[kept], (row[kept], variable[kept])), shape)
+        variable, coefficient = _joined(self._objective)
+        objective = np.bincount(variable + 1, coefficient, self.n_variables + 1)[1:]
+        lower, upper = _joined(self._rows)
+        return 1.0 * lower, 1.0 * upper, matrix, objective
+
     def _proto(self, lower: Array, upper: Array, integer: Array, unit: Array) -> tuple[Any, Array]:
         """The model with each variable counted in its `unit`, and the objective's weights."""
         from ortools.math_opt import model_pb2
 
-        row_lower, row_upper = _joined(self._rows)
-        row, variable, coefficient = _joined(self._entries)
-        kept = (variable >= 0) & (coefficient != 0)
-        coefficient = coefficient * unit[variable]
-        shape = self.n_rows, self.n_variables
-        matrix = sparse.csr_array((coefficient[kept], (row[kept], variable[kept])), shape).tocoo()
-        variable, coefficient = _joined(self._objective)
-        objective = unit * np.bincount(variable + 1, coefficient, self.n_variables + 1)[1:]
+        row_lower, row_upper, matrix, objective = self._arrays()
+        matrix, objective = matrix.tocoo(), unit * objective
         proto = model_pb2.ModelProto(
             variables={
                 "ids": range(self.n_variables),
@@ -144,7 +188,7 @@ class Program:
             linear_constraint_matrix={
                 "row_ids": matrix.row.tolist(),
                 "column_ids": matrix.col.tolist(),
-                "coefficients": matrix.data.tolist(),
+                "coefficients": (matrix.data * unit[matrix.col]).tolist(),
             },
         )
         return proto, objective
@@ -152,6 +196,10 @@ class Program:
 
 def _flat(*arrays: Any) -> list[Array]:
     return [array.ravel() for array in np.broadcast_arrays(*arrays)]
+
+
+def _masked(mask: Array, *arrays: Any) -> list[Array]:
+    return [np.broadcast_to(array, mask.shape)[mask] for array in arrays]
 
 
 def _joined(blocks: list[Any]) -> list[Array]:
