@@ -1,0 +1,84 @@
+"""Futures as the Problem's own transition plays them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.transition import transition
+from lsoc_env.model.draws import as_draws, draw_width, supposed_draws
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
+
+
+class Futures(NamedTuple):
+    """Arrays (futures, hours, ...)."""
+
+    out: Array  # (feeders,)
+    held: Array  # (width,) as the hour begins
+    levels: Array  # (curtailable,) in force
+    delivered: Array  # (curtailable,) the share of a curtailment that is carried out
+    served: Array  # (controlled,)
+    demand_kw: Array  # (controlled,) less any embedded generation
+    need_kw: Array  # (controlled,)
+    flow_kw: Array  # (edges,)
+    hazard: Array  # (feeders,) that heat and overload add
+    overheated_kwh: Array
+    reward: Array
+
+    def pick(self, which: int | slice) -> "Futures":
+        """One future, whose arrays lead with the hours; or some of them."""
+        return Futures(*(part[which] for part in self))
+
+    @staticmethod
+    def of(hours: Iterable["Futures"]) -> "Futures":
+        return Futures(*(np.stack(part, axis=1) for part in zip(*hours, strict=True)))
+
+
+def play_idle(engine: Engine, state: State, draws: Array) -> Futures:
+    """From one state, under the `draws` (hours, futures). Contracts end as soon as they may."""
+    idle = np.zeros((engine.batch, len(engine.problem.n_choices)), np.int64)
+    return Futures.of(play_on(engine, state.take([0] * engine.batch), draws, lambda _: idle))
+
+
+def play_on(
+    engine: Engine, batch: State, draws: Array, decide: Callable[[State], Array]
+) -> Iterator[Futures]:
+    """Each hour's record, without the axis of hours."""
+    problem, count = engine.problem, engine.batch
+    slate, loads = engine.settlement.slate, problem.controlled
+    for row in draws:
+        following, outcome = transition(engine, batch, decide(batch), row)
+        hazard, overheated = problem.failures.stress * slate.overload, np.zeros(count)
+        if problem.parts:
+            hazard += engine.workspace.hour.hazard
+            overheated += engine.workspace.hour.tally.get("overheated_kwh", 0)
+        yield (
+            Futures(
+                batch.out,
+                batch.held,
+                outcome.levels,
+                problem.contracts.delivered(row),
+                engine.flows.outages.served[:, loads],
+                slate.demand_kw[:, loads],
+                slate.need_kw[:, loads],
+                slate.flow_kw.copy(),
+                hazard,
+                overheated,
+                outcome.reward,
+            )
+        )
+        batch = following
+
+
+def expected_draws(problem: Problem, hours: int, count: int = 1) -> Array:
+    """(hours, count) with no failure or repair, and all else average."""
+    return np.tile(supposed_draws(problem)[:1], (hours, count))
+
+
+def spread_draws(problem: Problem, rng: np.random.Generator, hours: int, count: int) -> Array:
+    """(hours, count) as a Latin hypercube: each draw covers its range evenly over the samples."""
+    strata = np.tile(np.arange(count)[:, None], (hours, 1, draw_width(problem)))
+    return as_draws(problem, (rng.permuted(strata, axis=1) + rng.random(strata.shape)) / count)

@@ -1,0 +1,37 @@
+"""What things cost in a Problem's reward, be that dollars or the paper's F."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.model.problem import Problem
+
+
+class Prices(NamedTuple):
+    """For a kWh, but for the trip. In F, sources cost nothing and a load cut off is lost anyway."""
+
+    shed: Array  # (curtailable,)
+    overheated: float
+    cut_off: float = 0.0
+    put_off: float = 0.0
+    discharged: float = 0.0
+    fuel: float = 0.0
+    trip: float = 0.0
+    failure: float = 0.0
+
+    @staticmethod
+    def of(problem: Problem) -> "Prices":
+        loads, curtailable = problem.grid.loads, problem.contracts.load
+        if problem.dollars is None:
+            per_kw = problem.margin / loads.power_factor.clip(min=1e-9)
+            mean = float(loads.kva @ problem.margin / max(loads.kw.sum(), 1e-9))
+            return Prices(per_kw[curtailable], mean)
+        usd = {tally: v[1] for part in problem.parts for tally, v in part.prices().items()}
+        tallies = "put_off_kwh", "discharged_kwh", "generated_kwh", "trips", "feeders_failed"
+        return Prices(
+            np.full(len(curtailable), usd["shed_kwh"]),
+            usd["lost_kwh"],
+            usd["lost_kwh"],
+            *(usd.get(tally, 0.0) for tally in tallies),
+        )
