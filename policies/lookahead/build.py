@@ -45,15 +45,26 @@ def expected_future(problem: Problem, state: State, hours: int) -> Future:
 
 
 def build_model(
-    problem: Problem, viewer: Viewer, choices: Choices, futures: Sequence[Future], branch: Array
+    problem: Problem,
+    viewer: Viewer,
+    choices: Choices,
+    futures: Sequence[Future],
+    branch: Array,
+    per_overload: Array | None = None,
 ) -> Model:
-    """The risk-neutral Model of (1) to (10) over these futures, which follow the given branches."""
+    """The risk-neutral Model of (1) to (10) over these futures, which follow the given branches.
+
+    `per_overload` (feeders,) is a further price on each one's Σ [loading − 1]⁺.
+    """
     costs, loads = problem.costs, problem.contracts.load
     n_edges, hours = len(costs.loss), choices.known.shape[1]
     # Losses, being proportional to |f|, are one more step with a threshold of 0.
     first_step = costs.first_step
     threshold_kw = np.insert(costs.threshold_kw, first_step[:-1], 0)
-    weight = np.insert(costs.slope, first_step[:-1], costs.loss)
+    per_kw = costs.slope
+    if per_overload is not None:
+        per_kw = per_kw + costs.overload * per_overload[problem.network.radial.feeder[costs.edge]]
+    weight = np.insert(per_kw, first_step[:-1], costs.loss)
     steps = first_step + np.arange(n_edges + 1), threshold_kw, weight
     least, most = (np.ascontiguousarray(levels.T) for levels in choices.span())
 

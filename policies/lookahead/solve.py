@@ -13,7 +13,7 @@ from policies.lookahead.presolve import independent_parts, restrict
 from policies.lookahead.single_load import TIE_BREAK, settle_loads
 
 # From best to worst. A solve reports the worst among its parts.
-STATUSES = ("presolved", "optimal", "work limit", "restricted")
+STATUSES = ("presolved", "optimal", "work limit", "restricted", "local search")
 
 
 class Effort(NamedTuple):
@@ -55,6 +55,8 @@ def _solve_part(part: Model, solver: str, effort: Effort, gap: float) -> Solutio
     plan = improve(part)
     if _size(part) <= effort.size:
         return _with_solver(part, plan, solver, effort.nodes, gap)
+    if not effort.size:
+        return Solution(plan, "local search", math.inf)
     ranked, count = closest_calls(part, plan), len(plan)
     smaller = part
     while _size(smaller) > effort.size and count > 1:

@@ -1,0 +1,111 @@
+"""The contracts in a quick look-ahead: each may take one more spell of curtailment.
+
+A spell keeps the notice, the dwell and the budget by itself, and its rebound is known. So a
+contract needs one row, where `curtailment.py` needs a dozen for each hour.
+"""
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.model.state import State
+from policies.lookahead.model import Choices
+from policies.lookahead.parts.curtailment import nearest_requests, sheddable_kw
+from policies.lookahead.parts.frame import Frame, read
+
+MOST_SPELLS = 6  # kept for a contract, at each of the SHARES
+SHARES = (1.0, 0.25)  # of the worth in the idle future, which falls as relief is given
+
+
+class Spells:
+    """Only those that could gain at the `worth` (hours, controlled) get a variable."""
+
+    def __init__(self, frame: Frame, worth: Array) -> None:
+        self._frame, contracts = frame, frame.problem.contracts
+        worth, everyone = worth[:, frame.at(contracts.load)], np.arange(len(contracts))
+        self._full_kw = sheddable_kw(frame.problem, frame.future)
+        idle_kw, idle_cost = self._effect(everyone, frame.future.levels)
+        frame.take_fixed(contracts.load, idle_kw)
+
+        own, levels = self._possible(np.flatnonzero((worth > frame.prices.shed).any(0)))
+        more_kw, cost = self._effect(own, levels)
+        more_kw, cost = more_kw - idle_kw[:, own], cost - idle_cost[own]
+        saving, kept = -(more_kw * worth[:, own]).sum(0), np.zeros(len(own), bool)
+        for share in SHARES:
+            order = np.lexsort((cost - share * saving, own))
+            kept[order] |= np.arange(len(own)) - np.searchsorted(own, own) < MOST_SPELLS
+        kept &= saving > cost
+        self._own, self._levels, more_kw = own[kept], levels[:, kept], more_kw[:, kept]
+        self._taken = frame.program.variables(len(self._own), 0.0, 1.0, integer=True)
+        frame.program.reward(self._taken, -cost[kept])
+        frame.take(contracts.load[self._own], self._taken, more_kw)
+        least_kw, most_kw = np.zeros((2, *idle_kw.shape))
+        np.minimum.at(least_kw.T, self._own, more_kw.T)
+        np.maximum.at(most_kw.T, self._own, more_kw.T)
+        frame.widen(contracts.load, least_kw, most_kw)
+        self.one_spell_each()
+
+    def _possible(self, candidates: Array) -> tuple[Array, Array]:
+        """Each spell's contract, in rising order, and the levels (hours, spells) under it."""
+        frame, contracts = self._frame, self._frame.problem.contracts
+        choices, hour = Choices.of(contracts, frame.state, frame.hours), np.arange(frame.hours)
+        starts, ends = np.triu_indices(frame.hours + 1, 1)
+        levels = np.arange(1, contracts.levels.shape[1])
+        own, level, span = (
+            part.ravel()
+            for part in np.meshgrid(candidates, levels, range(len(ends)), indexing="ij")
+        )
+        start, end, last, free = (
+            starts[span],
+            ends[span],
+            choices.known[own, -1],
+            choices.free_from[own],
+        )
+        goes_on = (level == last) & (start == free)
+        dwell = np.where(goes_on, 1, contracts.dwell_hours[own, level])
+        rested = (last == 0) | (start >= free + contracts.dwell_hours[own, 0])
+        allowed = contracts.exists[own, level] & ((start == free) | (start > free) & rested)
+        allowed &= end >= np.minimum(start + dwell, frame.hours)
+        if frame.problem.budget:
+            locked = (last > 0) * (free - contracts.notice_hours[own])
+            allowed &= locked + np.maximum(end - start, dwell) <= frame.held["hours_left"][0, own]
+        own, level, start, end = (part[allowed] for part in (own, level, start, end))
+        within = (start <= hour[:, None]) & (hour[:, None] < end)
+        return own, np.where(within, contracts.levels[own, level], frame.future.levels[:, own])
+
+    def _effect(self, own: Array, levels: Array) -> tuple[Array, Array]:
+        """What these levels (hours, spells) add to their loads' needs, and what they cost."""
+        frame, problem, reserves = self._frame, self._frame.problem, self._frame.reserves
+        shed_kw = levels * self._full_kw[:, own]
+        more_kw, cost = -shed_kw, frame.prices.shed[own] * shed_kw.sum(0)
+        if problem.rebound:
+            settings, due = (
+                problem.rebound.settings,
+                frame.held["rebound_due_kwh"][0, own].astype(float),
+            )
+            rests = (levels == 0) & frame.future.served[:, frame.at(problem.contracts.load[own])]
+            for hour in range(frame.hours):
+                back = due * rests[hour] / settings.hours
+                more_kw[hour] += back
+                due += settings.share * shed_kw[hour] - back
+            cost += reserves.rebound[own] * due
+        if problem.budget:
+            unspent = np.arange(frame.hours)[:, None] >= problem.contracts.notice_hours[own]
+            left = frame.held["hours_left"][0, own] - ((levels > 0) & unspent).sum(0)
+            kept = np.pad(reserves.budget.cumsum(1), [(0, 0), (1, 0)])
+            cost -= kept[own, left.astype(int).clip(0, kept.shape[1] - 1)]
+        return more_kw, cost
+
+    def one_spell_each(self) -> None:
+        contracts, row = np.unique(self._own, return_inverse=True)
+        program = self._frame.program
+        program.add(program.rows(len(contracts), upper=1.0)[row], self._taken)
+
+    def choose(self, values: Array, hour: int, state: State, least: float) -> Array:
+        """Where the relaxation mixes spells, the heaviest gives the hours, and all the depth."""
+        levels, taken = self._frame.future.levels.copy(), read(values, self._taken)
+        order = np.lexsort((-taken, self._own))
+        own, first = np.unique(self._own[order], return_index=True)
+        more = self._levels - levels[:, self._own]
+        depth = np.bincount(self._own, taken * more.max(0, initial=0))[own]
+        levels[:, own] += depth * (more[:, order[first]] > 0)
+        return nearest_requests(self._frame, levels, hour, state, least)
