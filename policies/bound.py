@@ -5,24 +5,30 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.transition import transition
-from lsoc_env.model.meters import Meters
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import initial_state
 from policies.lookahead.build import Future, build_model
 from policies.lookahead.model import Choices
+from policies.lookahead.parts.frame import Frame
+from policies.lookahead.parts.futures import play_idle
+from policies.lookahead.parts.heat import Detail, hot_spot_limit
+from policies.lookahead.parts.network import Flows, overload_penalties
+from policies.lookahead.parts.outlook import Reserves
+from policies.lookahead.parts.plan import add_resources, requests
+from policies.lookahead.parts.prices import Prices
 from policies.lookahead.solve import Effort, solve
 from policies.lookahead.solvers import GAP
 from policies.lookahead.views import full_view
+from policies.mpc import ROUND_UP_FROM
 from policies.rolling import notices
 
+DETAIL = Detail(pieces=4)
 EFFORT = Effort(nodes=20, tolerance=GAP)
 
 
 def why_no_bound(problem: Problem) -> str | None:
-    if problem.failures.stress:
+    if not problem.failures_are_fixed:
         return "failures depend on overload here, so no future is fixed apart from the actions"
-    if not all(isinstance(part, Meters) for part in problem.parts):
-        return "it covers the paper's world alone, without the parts of Event"
     return None
 
 
@@ -34,6 +40,8 @@ def hindsight(problem: Problem, draws: Array, solver: str = "scip") -> tuple[flo
     """
     if reason := why_no_bound(problem):
         raise ValueError(reason)
+    if not problem.is_plain:
+        return _with_parts(problem, draws)
     contracts, engine = problem.contracts, Engine(problem)
     states = [initial_state(problem, draws[:1])]
     idle = np.zeros((1, len(contracts)), np.int64)
@@ -48,3 +56,20 @@ def hindsight(problem: Problem, draws: Array, solver: str = "scip") -> tuple[flo
     model = build_model(problem, full_view, choices, [future], np.zeros(1, int))
     plan, status, bound = solve(model, solver, EFFORT)
     return bound, notices(contracts, states[0], plan[:, 0]), status
+
+
+def _with_parts(problem: Problem, draws: Array) -> tuple[float, Array, str]:
+    """The optimum of the relaxation, in which any unit may run in part; and its plan, rounded."""
+    engine, state = Engine(problem), initial_state(problem, draws[:1])
+    future = play_idle(engine, state, draws[1:, None]).pick(0)
+    frame = Frame(problem, state, future, Prices.of(problem), Reserves.none(problem), "bound")
+    kinds, flows = add_resources(frame, None), Flows(frame, 0)
+    if problem.heat:
+        hot_spot_limit(flows, problem.heat, DETAIL)
+    if not problem.dollars:
+        overload_penalties(flows)
+    (values, bound), actions = frame.program.relax(), []
+    for row in draws[1:, None]:
+        actions.append(requests(frame, kinds, values, state, ROUND_UP_FROM))
+        state = transition(engine, state, actions[-1][None], row)[0]
+    return bound, np.array(actions), "relaxed"

@@ -64,7 +64,8 @@ def _iterate(
         seen = [step.outcome.levels[0] for step in steps]
         if kind == "vfa":
             seen = [
-                marginal_values(problem, s.state, now) for s, now in zip(steps, seen, strict=True)
+                marginal_values(policy.problem, s.state, now)
+                for s, now in zip(steps, seen, strict=True)
             ]
         change = (np.array(seen) - table) / (weight + iteration + 1)  # (14), harmonic step size
         table = table + change

@@ -34,6 +34,15 @@ class Stochastic(Lookahead):
     plan_samples: int = Field(default=256, ge=1, le=LIMITS["scenarios"])  # for a fixed plan
     network: Literal["full", "primary"] = "full"
     seed: int = Field(default=0, ge=0)
+    cascades: bool | None = None  # price the failures that overload causes; on where parts act
+    caution: float = Field(default=0.5, ge=0)  # multiplies what a failure would cost if idle
+    reserve: float = Field(default=0.5, ge=0)  # multiplies the worth of what is kept for later
+    inertia: float = Field(default=1.0, ge=1)  # multiplies the price of a generator's trip
+
+
+class Predictive(Lookahead):
+    margin: float = Field(default=0.0, ge=0, le=1)  # that it adds to all flows, as a share
+    whole: bool = False  # solve in whole choices, where it would relax and round
 
 
 class Thresholds(Settings):

@@ -8,15 +8,19 @@ from typing import Any
 
 from lsoc_env.base.errors import InputError, unknown
 from lsoc_env.base.settings import Settings
+from lsoc_env.base.storage import read_json
 from lsoc_env.model.problem import Problem
 from policies.calibration import calibrate
-from policies.options import Calibrated, Lookahead, SavedModel, Stochastic, Thresholds
+from policies.mpc import ModelPredictive
+from policies.options import Calibrated, Lookahead, Predictive, SavedModel, Stochastic, Thresholds
 from policies.policy import Policy, base, no_curtailment
 from policies.rolling import RollingHorizon
 from policies.rollout import blamed
 from policies.rule import Rule
 from policies.sla import StochasticLookahead
+from policies.sla_parts import StochasticDispatch
 
+FORMAT_VERSION = 1  # of a policy's .json
 OPTIONS: dict[str, type[Settings]] = {
     "none": Lookahead,  # these two take the common options, and need none of them
     "base": Lookahead,
@@ -24,6 +28,7 @@ OPTIONS: dict[str, type[Settings]] = {
     "rh": Lookahead,
     "cfa": Calibrated,
     "vfa": Calibrated,
+    "mpc": Predictive,
     "sla": Stochastic,
 }
 
@@ -32,19 +37,22 @@ def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Poli
     """Build a policy, calibrating it where needed.
 
     Args:
-        name: `none`, `base`, `rule`, `rh`, `cfa`, `vfa` or `sla`; the `.zip` that `lsoc train`
-            saved; or `file.py:factory`, where `factory(problem, **options)` returns a policy.
+        name: `none`, `base`, `rule`, `rh`, `cfa`, `vfa`, `mpc` or `sla`; the `.zip` that
+            `lsoc train` saved, or the `.json` of `lsoc tune`; or `file.py:factory`, where
+            `factory(problem, **options)` returns a policy.
         problem: As in `env.unwrapped.problem`.
         options: `solver` (`scip`, `highs` or `cp-sat`), and the others in docs/policies.md.
     """
-    name = os.fspath(name)
+    name, options = resolve(os.fspath(name), options)
     parsed = check(name, options)
     if name in ("none", "base"):
         return base(problem) if name == "base" else no_curtailment(problem)
     if isinstance(parsed, Thresholds):
         return Rule(problem, parsed)
     if isinstance(parsed, Stochastic):
-        return StochasticLookahead(problem, parsed)
+        return (StochasticLookahead if problem.is_plain else StochasticDispatch)(problem, parsed)
+    if isinstance(parsed, Predictive):
+        return ModelPredictive(problem, parsed)
     if isinstance(parsed, Calibrated):
         return calibrate(name, problem, parsed).policy(problem, parsed)
     if isinstance(parsed, Lookahead):
@@ -54,6 +62,18 @@ def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Poli
 
         return load_policy(Path(name), problem, parsed.vecnormalize)
     return _from_factory(name, problem, options)
+
+
+def resolve(name: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """A .json file stands for a built-in policy with options, which the given ones override."""
+    if not name.endswith(".json"):
+        return name, options
+    content = read_json(Path(name), FORMAT_VERSION)
+    kind, stored = str(content.get("policy")), content.get("options", {})
+    if kind not in OPTIONS:
+        raise InputError(f"{name}: {unknown('policy', kind, OPTIONS)}")
+    OPTIONS[kind].parse(stored, f"{name}, options")
+    return kind, stored | options
 
 
 def with_common(name: str, **options: Any) -> dict[str, Any]:
@@ -68,7 +88,7 @@ def check(name: str, options: dict[str, Any]) -> Settings | None:
         return OPTIONS[name].parse(options, name)
     if not name.endswith(".zip") and ".py:" not in name:
         raise InputError(
-            f"{unknown('policy', name, OPTIONS)}, a saved model.zip, or file.py:factory"
+            f"{unknown('policy', name, OPTIONS)}, a model.zip, a rule.json, or file.py:factory"
         )
     path = Path(name if name.endswith(".zip") else name.rpartition(":")[0])
     if not path.is_file():

@@ -8,13 +8,16 @@ from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.memo import Memo
 from lsoc_env.model.contracts import Contracts
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, contracts_only, observed_state
+from lsoc_env.model.state import Observation, State, allowed_levels, contracts_only, observed_state
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices, Model
-from policies.lookahead.solve import Solution, solve
+from policies.lookahead.solve import Effort, Solution, solve
 from policies.lookahead.views import primary_view
 from policies.options import Lookahead
 from policies.policy import ReadsState
+
+EMERGENCY = 1.25  # the loading from which a transformer that stores heat counts as overloaded
+HASTE = Effort(nodes=1, tolerance=1e-3, size=0)
 
 _solved: Memo[tuple[Array, str]] = Memo(20_000)
 
@@ -57,6 +60,15 @@ def notices(contracts: Contracts, state: State, plan: Array) -> Array:
     return np.where(notice < hours, plan[np.arange(len(plan)), due], state.notified[0, -1])
 
 
+def with_emergency_ratings(problem: Problem) -> Problem:
+    """The paper's objective knows no heat, and would spend every budget on harmless overloads."""
+    if not problem.heat:
+        return problem
+    rating_kva = problem.rating_kva.copy()
+    rating_kva[problem.network.radial.transformers] *= EMERGENCY
+    return replace(problem, rating_kva=rating_kva)
+
+
 class RollingHorizon(LookaheadPolicy):
     """RH: one future without further failures, on the primary network.
 
@@ -70,7 +82,7 @@ class RollingHorizon(LookaheadPolicy):
         forced: Array | None = None,
         values: Array | None = None,
     ) -> None:
-        super().__init__(problem, options, forced, values)
+        super().__init__(with_emergency_ratings(problem), options, forced, values)
         self._forced, self._values = forced, values
         self._horizon = options.horizon or max(4, problem.contracts.depth + 1)
 
@@ -78,6 +90,12 @@ class RollingHorizon(LookaheadPolicy):
         problem, now = self.problem, state.hour.item()
         hours, ahead = min(self._horizon, problem.hours - now), problem.contracts.notice_hours
         choices = Choices.of(problem.contracts, state, hours)
+        if problem.budget:  # one that cannot afford to begin has no choice
+            spent = ~allowed_levels(problem, state)[0, :, 1:].any(1) & (state.locked[0] == 0)
+            later = spent[:, None] & (np.arange(hours) >= ahead[:, None])
+            choices = choices._replace(
+                known=choices.known * ~later, free_from=choices.free_from + hours * spent
+            )
         if self._forced is None:
             return choices
         level = self._forced[(now + ahead).clip(max=problem.hours - 1), np.arange(len(ahead))]
@@ -93,4 +111,6 @@ class RollingHorizon(LookaheadPolicy):
         return model
 
     def look_ahead(self, state: State) -> Solution:
-        return solve(self.model(state), self.options.solver)
+        return solve(
+            self.model(state), self.options.solver, Effort() if self.problem.is_plain else HASTE
+        )

@@ -7,7 +7,6 @@ from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.flows import Flows
 from lsoc_env.engine.outages import Rows
 from lsoc_env.model import batteries, generators, solar, vehicles
-from lsoc_env.model.heat import Heat
 from lsoc_env.model.part import Named
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State, contracts_only, observed_state
@@ -34,10 +33,10 @@ class Rule(ReadsState):
         self._limit_kw = problem.costs.free_kw.copy()
         # Cables, and transformers that have no heat to store, are at risk from their rating on.
         self._start = np.ones(len(radial.parent))
-        if isinstance(problem.transformers, Heat):
+        if problem.heat:
             n_transformers = len(radial.transformers)
             self._start[:n_transformers] = options.start
-            self._limit_kw[:n_transformers] = problem.transformers.rating_kw
+            self._limit_kw[:n_transformers] = problem.heat.rating_kw
         contracts = problem.contracts
         self._until = contracts.notice_hours + contracts.dwell_hours[:, 1]
         ahead = set(range(self._until.max()))

@@ -8,11 +8,13 @@ import numpy as np
 from lsoc_env.base.arrays import Array, digest
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.transition import transition
-from lsoc_env.model.draws import as_draws, draw_width, supposed_draws
+from lsoc_env.model.draws import draw_width, supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State, observed_state
 from policies.lookahead.build import Future, Viewer, build_model, demand_ahead, expected_future
 from policies.lookahead.model import Choices, Model
+from policies.lookahead.parts.futures import spread_draws
+from policies.lookahead.parts.outlook import priced_failures
 from policies.lookahead.solve import Effort, Solution, solve
 from policies.lookahead.solvers import GAP
 from policies.lookahead.views import full_view, primary_view
@@ -59,8 +61,7 @@ class StochasticLookahead(LookaheadPolicy):
             return np.array([s.action for s in play(problem, self, supposed_draws(problem), state)])
         model = self.model(state, problem.hours, self.options.plan_samples, False)
         plan, self.status, _ = solve(model, self.options.solver, EFFORT)
-        sources = len(problem.n_choices) - len(problem.contracts)
-        return np.pad(notices(problem.contracts, state, plan[:, 0]), [(0, 0), (0, sources)])
+        return notices(problem.contracts, state, plan[:, 0])
 
     def model(self, state: State, hours: int, samples: int, reacts: bool) -> Model:
         problem = self.problem
@@ -70,7 +71,13 @@ class StochasticLookahead(LookaheadPolicy):
         paths = np.array([future.out[:seen].ravel() for future in futures])
         branch = np.unique(paths, axis=0, return_inverse=True)[1].ravel()
         choices = Choices.of(problem.contracts, state, hours)
-        model = build_model(problem, self._viewer, choices, futures, branch)
+        per_overload = None
+        if self.options.cascades and problem.failures.stress:
+            engine = Engine(problem, state.out.shape[1] + 1)
+            per_overload = problem.failures.stress * priced_failures(
+                engine, state, self.options.caution
+            )
+        model = build_model(problem, self._viewer, choices, futures, branch, per_overload)
         risk = self.options.risk if len(futures) > 1 else 0.0
         return replace(model, risk=risk, tail=self.options.tail)
 
@@ -79,21 +86,15 @@ class StochasticLookahead(LookaheadPolicy):
         if not samples:
             return []
         problem, contracts, now = self.problem, self.problem.contracts, state.hour.item()
-        width, stream = (
-            draw_width(problem),
-            np.random.PCG64([self.options.seed, SAMPLING_STREAM, now]),
-        )
+        stream = np.random.PCG64([self.options.seed, SAMPLING_STREAM, now])
         # A seed's futures begin an episode into its stream; released decisions depend on that.
-        rng = np.random.Generator(stream.advance((problem.hours + 1) * width))
-        # A Latin hypercube: each draw covers its range evenly over the samples.
-        strata = rng.permuted(np.tile(np.arange(samples)[:, None], (hours, 1, width)), axis=1)
-        draws = as_draws(problem, (strata + rng.random(strata.shape)) / samples)
+        rng = np.random.Generator(stream.advance((problem.hours + 1) * draw_width(problem)))
+        draws = spread_draws(problem, rng, hours, samples)
         batch = state.take([0] * samples)
-        states, hold = [batch], np.zeros((samples, len(problem.n_choices)), np.int64)
-        hold[:, : len(contracts)] = batch.notified[:, -1]
+        states, hold = [batch], batch.notified[:, -1].astype(np.int64)
         engine, calm = Engine(problem, samples), np.zeros(batch.out.shape)
         for row in draws[:-1]:
-            if problem.failures.stress or problem.parts:
+            if problem.failures.stress:
                 batch = transition(engine, batch, hold, row)[0]
             else:  # no flow bears on what is sampled
                 batch = batch._replace(
