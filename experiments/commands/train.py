@@ -1,5 +1,6 @@
 """Train PPO or MaskablePPO, with one small network shared by all loads. Needs the rl extra.
 
+On Event, and wherever there are sources, budgets or raw observations, it is a graph network.
 DIR gets model.zip (the best on the validation seeds), checkpoint.zip and TensorBoard logs.
 """
 
@@ -12,10 +13,11 @@ from experiments.tasks import city_seeds, problems_of
 from experiments.terminal import progress, say
 from lsoc_env.base.errors import InputError
 from policies.options import Training
-from policies.registry import check, make
+from policies.registry import check, make, resolve
 
 EXAMPLE = "lsoc train --env lsoc/Small-v0 --steps 100000 --out runs/small"
 VALIDATION_CITIES = 4
+GRAPH_DEFAULTS = {"steps": 400_000, "envs": 32, "learning_rate": 0.004}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,22 +34,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("clone_episodes", 1, "to imitate"),
         ("threads", 1, "for torch"),
     ]:
-        described = f"{text} ({Training.model_fields[name].default})"
+        on_graph = f"; {GRAPH_DEFAULTS[name]} on the graph" if name in GRAPH_DEFAULTS else ""
+        described = f"{text} ({Training.model_fields[name].default}{on_graph})"
         parser.add_argument(
             f"--{name.replace('_', '-')}", type=flags.at_least(least), metavar="N", help=described
         )
     parser.add_argument(
-        "--learning-rate", type=flags.at_least(0, float), metavar="X", help="at the start (0.002)"
+        "--learning-rate",
+        type=flags.at_least(0, float),
+        metavar="X",
+        help="at the start (0.002; 0.004 on the graph)",
     )
     flags.add_env_flags(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    from policies.learned.graph_training import train_graph
+    from policies.learned.network import LoadNetwork
     from policies.learned.training import train
 
-    settings = Training.parse(flags.given(args, Training.model_fields), "the flags")
+    given = flags.given(args, Training.model_fields)
+    settings = Training.parse(given, "the flags")
     if settings.clone:
-        check(settings.clone, {})
+        check(*resolve(settings.clone, {}))
     if (args.out / "checkpoint.zip").exists() != args.resume:
         cause = (
             "has no checkpoint to resume"
@@ -60,11 +69,16 @@ def run(args: argparse.Namespace) -> None:
     if args.cities:
         count = min(args.cities, VALIDATION_CITIES)
         held_out = problems_of(args.env, changes, city_seeds("validation", count))
+    on_graph = not LoadNetwork.fits(problems[0])
+    if on_graph and settings.algorithm == "ppo":
+        raise InputError("--algorithm: the graph network always uses the masks")
+    if on_graph:
+        settings = Training.parse(GRAPH_DEFAULTS | given, "the flags")
     flags.prepare_folder(args.out)
     done = 0
     with progress("training", settings.steps) as advance:
-        teacher = partial(make, args.clone)
-        for reached in train(problems, held_out, settings, args.out, args.resume, teacher):
+        teacher, legs = partial(make, args.clone), train_graph if on_graph else train
+        for reached in legs(problems, held_out, settings, args.out, args.resume, teacher):
             advance(min(reached.steps, settings.steps) - done)
             done, score, best = reached
             say(f"{done:>10,} steps: validation F {score:,.0f}, best {best:,.0f}")

@@ -33,12 +33,16 @@ class LoadNetwork(nn.Module):
         for parameter in self.actor.parameters():  # start with all levels equally likely
             parameter.data *= 0.01
 
+    @staticmethod
+    def fits(problem: Problem) -> bool:
+        return not (problem.physical or problem.resources or problem.budget)
+
     def serve(self, problem: Problem) -> None:
         """Take this Problem's contracts, with the weights as they are."""
-        if problem.physical or problem.resources or problem.budget:
+        if not LoadNetwork.fits(problem):
             raise InputError(
-                "the shared network reads the relief features and sets contracts alone, without "
-                "budgets; on this task train stable-baselines3 itself, as in docs/your-agent.md"
+                "this model reads the relief features and sets contracts alone, without budgets; "
+                "`lsoc train` on this task makes one that fits it"
             )
         contracts, self._hours = problem.contracts, problem.hours
         self._levels = torch.tensor(contracts.levels, dtype=torch.float32)

@@ -12,14 +12,17 @@ import torch
 from lsoc_env.base.errors import InputError, check_limit
 from lsoc_env.base.storage import atomic, check_version
 from lsoc_env.model.problem import Problem
+from policies.learned.graph_network import GraphNetwork, GraphPolicy
 from policies.learned.network import LearnedPolicy, LoadNetwork
 from policies.learned.sb3_models import load_sb3
 from policies.policy import Policy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # added the graph network; the other is still written as 1
 
 
-def save(path: Path, network: LoadNetwork, about: dict[str, Any], optimizer: Any = None) -> None:
+def save(
+    path: Path, network: torch.nn.Module, about: dict[str, Any], optimizer: Any = None
+) -> None:
     versions = {
         name: importlib.metadata.version(name)
         for name in ("lsoc-env", "stable-baselines3", "torch")
@@ -27,12 +30,13 @@ def save(path: Path, network: LoadNetwork, about: dict[str, Any], optimizer: Any
     arrays: dict[str, Any] = {f"network.{k}": v.numpy() for k, v in network.state_dict().items()}
     for number, state in (optimizer.state_dict()["state"] if optimizer else {}).items():
         arrays |= {f"optimizer.{number}.{k}": v.numpy() for k, v in state.items()}
-    about = {"format_version": FORMAT_VERSION, "versions": versions, **about}
+    version = 1 if isinstance(network, LoadNetwork) else FORMAT_VERSION
+    about = {"format_version": version, "versions": versions, **about}
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez(file, about=json.dumps(about), **arrays)
 
 
-def restore(path: Path, network: LoadNetwork, optimizer: Any = None) -> dict[str, Any]:
+def restore(path: Path, network: torch.nn.Module, optimizer: Any = None) -> dict[str, Any]:
     """Load the weights, and the optimizer's state if one is given. Returns the description."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
@@ -57,6 +61,10 @@ def load_policy(path: Path, problem: Problem, vecnormalize: Path | None) -> Poli
     check_limit(path.stat().st_size, "bytes in a file", path)
     if zipfile.is_zipfile(path) and zipfile.Path(path, "policy.pth").exists():
         return load_sb3(path, problem, vecnormalize)
+    if zipfile.is_zipfile(path) and zipfile.Path(path, "network.sender.own.weight.npy").exists():
+        graph = GraphNetwork(problem)
+        restore(path, graph)
+        return GraphPolicy(graph)
     network = LoadNetwork(problem)
     restore(path, network)
     return LearnedPolicy(network)

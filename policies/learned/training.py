@@ -2,36 +2,28 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
-from stable_baselines3.common.logger import configure
 
 from lsoc_env.adapters.sb3 import SB3VecEnv
-from lsoc_env.base.arrays import Array, digest
-from lsoc_env.base.errors import InputError
+from lsoc_env.base.arrays import Array
 from lsoc_env.engine.core import Engine
 from lsoc_env.model.draws import draw_episode
 from lsoc_env.model.problem import Problem
 from lsoc_env.presets import SEEDS
 from lsoc_env.vector import LoadCurtailmentVectorEnv
+from policies.learned.checkpoints import Checkpoints, Progress
 from policies.learned.network import LearnedPolicy, LoadNetwork, SharedLoadPolicy, as_tensors
-from policies.learned.saved import restore, save
 from policies.options import Training
 from policies.policy import Policy
 from policies.rollout import play
 
 ROLLOUTS_PER_LEG = 8
 VALIDATION_EPISODES = 128
-
-
-class Progress(NamedTuple):
-    steps: int
-    validation_f: float
-    best_f: float
 
 
 class _GainOverIdle(SB3VecEnv):
@@ -90,36 +82,17 @@ def train(
         seed=settings.seed,
         device="cpu",
     )
-    model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
     network, optimizer = model.policy.network, model.policy.optimizer
-    key = problem.key if len(problems) == 1 else digest(*(own.key for own in problems))
-    about = {"problem": key, "settings": settings.model_dump(exclude={"steps", "threads"})}
-    best = -np.inf
-
-    def checkpoint() -> Progress:
-        nonlocal best
-        score, steps = _validate(held_out, network), model.num_timesteps
-        model.logger.record("validation/F", score)
-        model.logger.dump(steps)
-        if score > best:
-            best = score
-            save(folder / "model.zip", network, about | {"steps": steps, "validation_f": score})
-        save(
-            folder / "checkpoint.zip", network, about | {"steps": steps, "best_f": best}, optimizer
-        )
-        return Progress(steps, score, best)
-
+    kept = Checkpoints(
+        folder, problems, settings, network, optimizer, lambda: _validate(held_out, network)
+    )
+    model.set_logger(kept.logger)
     if resume:
-        stored = restore(folder / "checkpoint.zip", network, optimizer)
-        if any(stored.get(key) != value for key, value in about.items()):
-            raise InputError(
-                f"{folder}: was trained on another task, or with {stored.get('settings')}"
-            )
-        model.num_timesteps, best = stored["steps"], stored["best_f"]
-        yield Progress(model.num_timesteps, _validate(held_out, network), best)
+        yield (reached := kept.resume())
+        model.num_timesteps = reached.steps
     elif settings.clone:
         _clone(problems, network, teacher, settings)
-        yield checkpoint()
+        yield kept.save(0)
     rollout = settings.envs * problem.hours
     while model.num_timesteps < settings.steps:
         end = min(model.num_timesteps + ROLLOUTS_PER_LEG * rollout, settings.steps)
@@ -135,8 +108,8 @@ def train(
             model.lr_schedule = lambda _, rate=rate: rate
             steps = rollout if len(problems) > 1 else end - model.num_timesteps
             model.learn(steps, reset_num_timesteps=False)
-        yield checkpoint()
-    model.logger.close()
+        yield kept.save(model.num_timesteps)
+    kept.close()
 
 
 def _move(model: Any, envs: SB3VecEnv) -> None:

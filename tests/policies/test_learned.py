@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 import pytest
@@ -83,4 +85,31 @@ def test_training_goes_through_several_cities_and_resumes(env, lsoc):
     lsoc(*common, "--steps", 1920, "--out", "broken", "--resume")
     with np.load("whole/checkpoint.zip") as whole, np.load("broken/checkpoint.zip") as broken:
         assert all(np.array_equal(whole[name], broken[name]) for name in whole)
-    assert "relief features" in lsoc("train", "--env", "EventSmall", "--out", "event", code=2)
+
+
+def test_the_graph_network_learns_on_towns_and_runs_on_any_grid(lsoc):
+    lsoc("train", "--env", "EventSmall", "--cities", 3, "--steps", 40_000, "--out", "run")
+    unseen = make_problem("EventSmall", grid_seed=1001)
+    idle, rule = (mean_f(name, unseen) for name in ("none", "rule"))
+    assert mean_f("run/model.zip", unseen) > idle + 0.5 * (rule - idle) > idle
+    others = [{"mixed_contracts": True, "generators": False}, {"generators": {"count": 12}}]
+    for settings in others:
+        assert mean_f("run/model.zip", make_problem("EventSmall", hours=6, **settings)) < 0
+    assert mean_f("run/model.zip", make_problem("Small", observe="physical")) > 0
+    with pytest.raises(InputError, match='observe = "physical"'):
+        policies.make("run/model.zip", make_problem("Small"))
+
+
+def test_the_graph_network_clones_and_resumes(lsoc):
+    Path("short.toml").write_text(
+        '[task]\ngrid = "small"\nhours = 8\nheat = true\nbudget = true\ngenerators = true'
+    )
+    common = ["train", "--env", "short.toml", "--envs", 2, "--cities", 2, "--clone", "base"]
+    common += ["--clone-episodes", 16, "--learning-rate", 1e-5]
+    lsoc(*common, "--steps", 64, "--out", "whole")
+    lsoc(*common, "--steps", 32, "--out", "broken")
+    lsoc(*common, "--steps", 64, "--out", "broken", "--resume")
+    with np.load("whole/checkpoint.zip") as whole, np.load("broken/checkpoint.zip") as broken:
+        assert all(np.array_equal(whole[k], broken[k]) for k in whole if k != "about")
+    problem = make_problem("Small", hours=8, heat=True, budget=True, generators=True)
+    assert mean_f("whole/model.zip", problem) == pytest.approx(mean_f("base", problem), rel=0.01)

@@ -1,0 +1,64 @@
+"""What a training run keeps: its best model, a checkpoint to resume from, and logs."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from stable_baselines3.common.logger import configure
+
+from lsoc_env.base.arrays import digest
+from lsoc_env.base.errors import InputError
+from lsoc_env.model.problem import Problem
+from policies.learned.saved import restore, save
+from policies.options import Training
+
+
+class Progress(NamedTuple):
+    steps: int
+    validation_f: float
+    best_f: float
+
+
+class Checkpoints:
+    def __init__(
+        self,
+        folder: Path,
+        problems: Sequence[Problem],
+        settings: Training,
+        network: torch.nn.Module,
+        optimizer: torch.optim.Optimizer,
+        validate: Callable[[], float],
+    ) -> None:
+        self._folder, self._network, self._optimizer = folder, network, optimizer
+        self._validate, self._best = validate, -math.inf
+        key = problems[0].key if len(problems) == 1 else digest(*(own.key for own in problems))
+        self._about: dict[str, Any] = {
+            "problem": key,
+            "settings": settings.model_dump(exclude={"steps", "threads"}),
+        }
+        self.logger = configure(str(folder / "tensorboard"), ["tensorboard"])
+
+    def save(self, steps: int) -> Progress:
+        score, about = self._validate(), self._about | {"steps": steps}
+        self.logger.record("validation/F", score)
+        self.logger.dump(steps)
+        if score > self._best:
+            self._best = score
+            save(self._folder / "model.zip", self._network, about | {"validation_f": score})
+        about |= {"best_f": self._best}
+        save(self._folder / "checkpoint.zip", self._network, about, self._optimizer)
+        return Progress(steps, score, self._best)
+
+    def resume(self) -> Progress:
+        stored = restore(self._folder / "checkpoint.zip", self._network, self._optimizer)
+        if any(stored.get(key) != value for key, value in self._about.items()):
+            raise InputError(
+                f"{self._folder}: was trained on another task, or with {stored.get('settings')}"
+            )
+        self._best = stored["best_f"]
+        return Progress(stored["steps"], self._validate(), self._best)
+
+    def close(self) -> None:
+        self.logger.close()

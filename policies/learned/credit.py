@@ -1,0 +1,107 @@
+"""Playing episodes for training, and giving each unit the credit for its own kW.
+
+Hundreds of units share one reward, which a few failures swamp. So each learns from a reward of its
+own: the kW that it took off its load times their worth in that episode, less its own costs. The
+worth comes from the simulator afterwards, and the policy never sees it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.outages import Rows
+from lsoc_env.model import batteries, generators, vehicles
+from lsoc_env.model.draws import draw_episodes
+from lsoc_env.model.state import State, initial_state
+from policies.learned.graph_inputs import GraphInputs
+from policies.lookahead.parts.curtailment import sheddable_kw
+from policies.lookahead.parts.futures import Futures, play_on
+from policies.lookahead.parts.outlook import SITE_DISCOUNT, priced_failures
+from policies.lookahead.parts.worth import Appraiser
+
+CAUTION = 0.5  # as SLA's
+TYPICAL_STARTS = 4  # over which the cost of a failure is averaged
+
+
+class Credit(NamedTuple):
+    """Arrays (episodes, hours, ...), in units of a unit's kW times the price of shedding."""
+
+    rewards: Array  # (entries,)
+    site_worth: Array  # (sites,) of a generator there, in the hours to come
+    f: float  # the mean of the true return
+
+
+class Trainer:
+    def __init__(self, inputs: GraphInputs, count: int, rng: np.random.Generator) -> None:
+        problem = inputs.problem
+        self.inputs, self._engine, self._appraiser = (
+            inputs,
+            Engine(problem, count),
+            Appraiser(problem),
+        )
+        self._failure_costs = np.zeros(len(problem.grid.feeders.name))
+        if not problem.failures_are_fixed:
+            engine = Engine(problem, len(self._failure_costs) + 1)
+            starts = initial_state(problem, draw_episodes(problem, [rng] * TYPICAL_STARTS)[:, 0])
+            costs = [
+                priced_failures(engine, starts.take([at]), CAUTION) for at in range(TYPICAL_STARTS)
+            ]
+            self._failure_costs = np.mean(costs, 0)
+
+    def play(self, draws: Array, decide: Callable[[State], Array]) -> Credit:
+        """Whole episodes of the `draws` (episodes, hours + 1)."""
+        problem, engine, actions = self.inputs.problem, self._engine, []
+        relief_kw, rows = [], Rows.of(np.arange(engine.batch))
+
+        def act(state: State) -> Array:
+            actions.append(decide(state))
+            return actions[-1]
+
+        hours = []
+        for hour in play_on(engine, initial_state(problem, draws[:, 0]), draws.T[1:], act):
+            slate = engine.settlement.slate
+            port_kw = engine.flows.of_loads(rows, slate.demand_kw - slate.need_kw)
+            relief_kw.append(problem.network.edge_flows(port_kw))
+            hours.append(hour)
+        played = Futures.of(hours)
+        # Halfway through the relief, a kW is worth about what the whole of it was on average.
+        halfway_kw = played.flow_kw + np.stack(relief_kw, 1) / 2
+        per_kw = self._appraiser.of_edges(played, halfway_kw, self._failure_costs)
+        worth = self._appraiser.of_loads(engine, played, per_kw)
+        rewards, site_worth = self._rewards(played, np.stack(actions, 1), worth)
+        unit = max(float(np.abs(self._appraiser.prices.shed).mean()), 1e-9)
+        return Credit(rewards / unit, site_worth / unit, float(played.reward.sum(1).mean()))
+
+    def _rewards(self, played: Futures, actions: Array, worth: Array) -> tuple[Array, Array]:
+        problem, at, prices = self.inputs.problem, self.inputs.at, self._appraiser.prices
+        saved, site_worth = (played.demand_kw - played.need_kw) * worth, worth[..., :0]
+        paid = prices.shed * played.levels * sheddable_kw(problem, played)
+        rewards = [(saved[..., at["contracts"]] - paid) / self.inputs.peak_kw[at["contracts"]]]
+        priced = {
+            "vehicles": (vehicles.PUT_OFF, prices.put_off),
+            "batteries": (batteries.DISCHARGE, prices.discharged),
+        }
+        for resource in problem.resources:
+            choice, own = actions[..., problem.action_slices[resource.kind]], at[resource.kind]
+            if resource is not problem.generators:
+                costly, price = priced.get(resource.kind, (0, 0.0))
+                rewards.append(saved[..., own] / resource.kw - price * (choice == costly))
+                continue
+            usable = (played.demand_kw[..., own] / resource.kw.mean()).clip(0, 1)
+            gain = (worth[..., own] - prices.fuel) * usable
+            site = problem.named(played.held)["generator_site"].astype(int)
+            runs = np.take_along_axis(gain, site, 2) * (choice == generators.RUN)
+            rewards.append(runs - prices.trip / resource.kw * (choice >= generators.FIRST_SITE))
+            wait = problem.generators.travel_hours // 2
+            later = np.pad(gain.clip(min=0), [(0, 0), (0, wait), (0, 0)])[:, wait:]
+            site_worth = to_come(later, SITE_DISCOUNT)
+        return np.concatenate(rewards, 2), site_worth
+
+
+def to_come(values: Array, discount: float) -> Array:
+    """For (episodes, hours, ...): each hour's value, plus the later ones' discounted."""
+    return np.asarray(lfilter([1], [1, -discount], values[:, ::-1], axis=1)[:, ::-1])
