@@ -1,35 +1,54 @@
 """Give the notices to send now and the plan after them, checked hour by hour in AC.
 
 Pass the output back as --notices an hour later to go on from it. The AC check goes beside the
-plan, as NAME.ac.csv.
+plan, as NAME.ac.csv. With heat and sources, so do NAME.orders.csv, NAME.hot_spots.csv and
+NAME.state.csv, from which the next call starts.
 """
 
 import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 import policies
 from experiments.commands import flags
 from experiments.commands.situation import add_situation_flags, situation
 from experiments.dispatch.clock import Clock
 from experiments.dispatch.library import UnusableError, look_up
-from experiments.dispatch.notices import NOW, PLANNED, SENT, read_notices, write_notices
-from experiments.dispatch.planner import Plan, Round, make_plan
+from experiments.dispatch.measured import StaleError, read_state, take_state, write_state
+from experiments.dispatch.notices import (
+    read_notices,
+    state_after,
+    write_notices,
+)
+from experiments.dispatch.orders import COLUMNS as ORDER_COLUMNS
+from experiments.dispatch.orders import order_rows
+from experiments.dispatch.planner import make_plan
+from experiments.dispatch.show import (
+    check_rows,
+    hot_spot_rows,
+    show_check,
+    show_hot_spots,
+    show_notices,
+    show_orders,
+)
 from experiments.results import write_rows
-from experiments.terminal import note, number, say, show_table
-from lsoc_env.base.errors import InputError, listing
-from lsoc_env.base.storage import staged
+from experiments.terminal import note, say
+from lsoc_env.base.errors import InputError
+from lsoc_env.base.storage import staged, write_csv
+from lsoc_env.grid.load import load_grid
+from lsoc_env.model.heat import HeatSettings
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
+from lsoc_env.tables.formats import FileFormat
 from lsoc_env.task import Task
 from policies.calibration import ITERATIONS, calibrate
 from policies.options import Calibrated
 from policies.registry import with_common
 
+PART_FLAGS = ("air", "temperature", "sources", "measured", "budget")
 EXAMPLE = "lsoc plan --grid small --fail F1,F2 --time 2010-07-06T10:00 --scale 1.2 --out plan.csv"
-ROWS_SHOWN = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,25 +71,99 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="after AC finds more overload (3)",
     )
     add_situation_flags(parser)
+    group = parser.add_argument_group("heat, sources and dollars, which any of these turns on")
+    air = group.add_mutually_exclusive_group()
+    air.add_argument("--air", type=float, metavar="°C", help="its temperature throughout (30)")
+    air.add_argument("--temperature", metavar="FILE", help="or a series of them")
+    group.add_argument("--temperature-unit", choices=["C", "F"], help="if its header has none")
+    group.add_argument("--sources", metavar="FILE", help="a table (the grid's own storage and PV)")
+    group.add_argument(
+        "--measured", type=Path, metavar="FILE", help="temperatures, charge and more"
+    )
+    group.add_argument(
+        "--budget", type=flags.at_least(1), metavar="HOURS", help="for each contract"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    flags.keep_inputs(args.out, args.grid, args.history, args.forecast, args.contracts)
+    inputs = args.grid, args.history, args.forecast, args.contracts, args.sources, args.temperature
+    for suffix in (args.out.suffix, ".ac.csv", ".orders.csv", ".hot_spots.csv", ".state.csv"):
+        flags.keep_inputs(args.out.with_suffix(suffix), *inputs, args.measured)
     if args.out.is_dir():
         raise InputError(f"{args.out}: is a folder; give the name of a file")
-    task, problem = situation(args, args.fail)
+    task, problem = situation(args, args.fail, _parts(args))
     clock = Clock(problem.demand.start[0], task.series())
     given = read_notices(args.notices, problem, clock, task.files) if args.notices else []
-    plan = make_plan(problem, _factory(args, task, problem), given, args.replans)
-    beside = args.out.with_suffix(".ac.csv")
+    state = _state(args, problem, state_after(problem, given), clock, task.files)
+    plan = make_plan(problem, _factory(args, task, problem), given, state, args.replans)
+    orders = order_rows(problem, plan.chosen.course, clock)
+    hot_spots = hot_spot_rows(plan, clock) if problem.heat else []
     with staged(args.out.parent) as scratch:
-        write_notices(scratch / args.out.name, plan.notices, problem, clock)
-        write_rows(
-            scratch / beside.name, [row for r in plan.rounds for row in _hours(plan, r, clock)]
-        )
-    _show_notices(plan, problem, clock)
-    _show_check(plan, clock)
+        out = scratch / args.out.name
+        write_notices(out, plan.notices, problem, clock)
+        rows = [row for attempt in plan.rounds for row in check_rows(plan, attempt, clock)]
+        write_rows(out.with_suffix(".ac.csv"), rows)
+        if problem.parts:
+            header = [*ORDER_COLUMNS, "format_version"]
+            write_csv(out.with_suffix(".orders.csv"), header, ([*row, 1] for row in orders))
+            write_rows(out.with_suffix(".hot_spots.csv"), hot_spots)
+            write_state(out.with_suffix(".state.csv"), problem, plan.chosen.held(), clock)
+    show_notices(plan, problem, clock)
+    if problem.resources:
+        show_orders(orders, clock)
+    show_check(plan, clock)
+    if problem.heat:
+        show_hot_spots(hot_spots, problem.heat.settings.limit_c)
+    beside = args.out.with_suffix(".ac.csv")
     say(f"\nThe plan is in {args.out}, and the AC check by hour in {beside}")
+    if problem.parts:
+        say(f"Orders, hot spots and the state are beside them, as {args.out.with_suffix('.*.csv')}")
+
+
+def _parts(args: argparse.Namespace) -> dict[str, Any]:
+    """Event's, but for what a dispatcher does not have: drawn weather, weak feeders or sources."""
+    if not flags.given(args, PART_FLAGS):
+        if args.notices and (last := args.notices.with_suffix(".state.csv")).exists():
+            note(
+                f"{last} is not used: heat and sources are off without --air, --sources or the like"
+            )
+        return {}
+    if args.library:
+        raise InputError("--library is for contracts alone, without heat or sources")
+    if args.air is None and args.temperature is None:
+        note(f"the air is taken as {HeatSettings().ambient_c:g} °C (see --air)")
+    parts: dict[str, Any] = dict.fromkeys(["repair", "rebound", "dollars"], True) | {
+        "heat": {} if args.air is None else {"ambient_c": args.air},
+        "weather": bool(args.temperature) and {"spread_c": 0, "spells": False},
+        "hazards": {"spread": 0, "out_at_start": 0},
+        "budget": bool(args.budget) and {"hours": args.budget},
+    }
+    if args.sources is None:
+        parts["grid"] = grid = load_grid(
+            args.grid or "paper", args.grid_seed or 0, **flags.file_options(args)
+        )
+        kinds = grid.devices.kind.tolist() if grid.devices else ()
+        parts |= {"batteries": "battery" in kinds, "solar": "solar" in kinds}
+    return parts
+
+
+def _state(
+    args: argparse.Namespace, problem: Problem, state: State, clock: Clock, form: FileFormat
+) -> State:
+    """What the last plan expected, and over that what is measured."""
+    last = args.notices and args.notices.with_suffix(".state.csv")
+    if problem.parts and last and last.exists():
+        try:
+            take_state(problem, state.held[0], read_state(last, problem, clock, FileFormat()))
+        except StaleError as error:
+            if not args.measured:
+                raise InputError(f"{error}; plan each hour, or give --measured") from None
+            note(f"{error}, so whatever is not measured starts afresh", "warning")
+    elif problem.parts and last:
+        note(f"there is no {last}, so whatever is not measured starts afresh")
+    if args.measured:
+        take_state(problem, state.held[0], read_state(args.measured, problem, clock, form))
+    return state
 
 
 def _factory(
@@ -95,92 +188,3 @@ def _factory(
     elif args.library:
         raise InputError(f"--library holds cfa and vfa, and is of no use to {name}")
     return partial(policies.make, name, **with_common(name, **shared))
-
-
-def _hours(plan: Plan, attempt: Round, clock: Clock) -> list[dict[str, object]]:
-    ac, dc, voltage = attempt.check
-    grid, branch = attempt.problem.grid, attempt.problem.network.radial.branch
-    rows: list[dict[str, object]] = []
-    for hour, diverged in enumerate(attempt.check.diverged.tolist()):
-        found = {
-            "ac_overload": attempt.check.overload[hour],
-            "components_over": int((ac[hour] > 1).sum()),
-            "max_loading_pct": 100 * ac[hour].max(),
-            "most_loaded": str(grid.branches.name[branch[ac[hour].argmax()]]),
-            "min_voltage_pu": voltage[hour, 0],
-            "max_voltage_pu": voltage[hour, 1],
-            "max_dc_error_pct": 100 * np.abs(ac[hour] - dc[hour]).max(),
-        }
-        rows.append(
-            {
-                "round": attempt.name,
-                "chosen": "yes" if attempt is plan.chosen else "no",
-                "timestamp": clock.stamp(hour),
-                "converged": "no" if diverged else "yes",
-                **(dict.fromkeys(found) if diverged else found),
-            }
-        )
-    return rows
-
-
-def _show_notices(plan: Plan, problem: Problem, clock: Clock) -> None:
-    titles = {
-        NOW: f"Notices to send now, {clock.stamp(0)}",
-        PLANNED: "Planned after them",
-        SENT: "Given before",
-    }
-    for status, title in titles.items():
-        rows = [
-            [
-                name,
-                f"{level:.0%}",
-                *(stamp[5:16].replace("T", " ") for stamp in stamps),
-                number(value, 0),
-                relieves,
-            ]
-            for _, name, level, *stamps, value, relieves in (
-                notice.cells(problem, clock) for notice in plan.notices if notice.status == status
-            )
-        ]
-        if rows:
-            header = ["customer", "level", "notify by", "from", "until", "value", "relieves"]
-            show_table(
-                title, header, rows[: len(rows) if status == NOW else ROWS_SHOWN], left=(0, 6)
-            )
-            if status != NOW and len(rows) > ROWS_SHOWN:
-                say(f"and {len(rows) - ROWS_SHOWN} more")
-        elif status == NOW:
-            say(f"\n{title}: none")
-
-
-def _show_check(plan: Plan, clock: Clock) -> None:
-    rows = []
-    for attempt in plan.rounds:
-        check, solved = attempt.check, ~attempt.check.diverged
-        cells = [
-            attempt.name + " (chosen)" * (attempt is plan.chosen),
-            f"{solved.sum()} of {len(solved)}",
-        ]
-        if solved.any():
-            ac, dc, voltage = (part[solved] for part in check)
-            cells += [number(check.overload[solved].sum(), 2), str((ac > 1).any(0).sum())]
-            cells += [str(check.missed(attempt.problem).any(0).sum()), f"{ac.max():.0%}"]
-            cells += [f"{voltage.min():.3f}-{voltage.max():.3f}", f"{np.abs(ac - dc).max():.0%}"]
-        rows.append(cells)
-    header = [
-        "round",
-        "hours solved",
-        "overload",
-        "over",
-        "DC missed",
-        "peak",
-        "voltage pu",
-        "DC error",
-    ]
-    show_table("AC check: apparent power against ratings", header, rows)
-    if diverged := np.flatnonzero(plan.chosen.check.diverged).tolist():
-        note(
-            f"AC did not converge at {listing(map(clock.stamp, diverged), 3)}: the plan is "
-            "unchecked there, and the grid may be near voltage collapse",
-            "warning",
-        )

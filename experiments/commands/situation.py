@@ -43,10 +43,12 @@ def add_situation_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_solver(parser)
 
 
-def situation(args: argparse.Namespace, out: list[str]) -> tuple[Task, Problem]:
+def situation(
+    args: argparse.Namespace, out: list[str], parts: dict[str, Any] | None = None
+) -> tuple[Task, Problem]:
     """The task, with its history or forecast read, and its Problem."""
     failures = {"out": out, **flags.given(args, ["at_risk", "planned"])}
-    settings: dict[str, Any] = flags.task_changes(args) | {"failures": failures}
+    settings: dict[str, Any] = flags.task_changes(args) | {"failures": failures} | (parts or {})
     series, start = Task.parse(settings, "the flags").series(), args.time
     if series is not None:
         settings["forecast" if args.forecast else "history"] = series

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.engine.core import Engine
 from lsoc_env.flow.ac import solve_ac
-from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import initial_state
 
 
 def served_kva(problem: Problem, levels: Array) -> Array:
@@ -19,14 +16,11 @@ def served_kva(problem: Problem, levels: Array) -> Array:
     return kva
 
 
-def dc_flows(problem: Problem, levels: Array) -> Array:
+def dc_flows(problem: Problem, levels: Array, more_kw: Array) -> Array:
     """Edge flows (hours, edges), with no failure beyond the scheduled ones."""
-    hours = initial_state(problem, supposed_draws(problem)[:1]).take([0] * problem.hours)
-    hours = hours._replace(
-        hour=np.arange(problem.hours), out=problem.failures.scheduled[:-1].copy()
-    )
-    cut = levels * problem.contracts.compliance
-    return Engine(problem, problem.hours).edge_flows(hours, cut)
+    network, kw = problem.network, problem.net_kw(served_kva(problem, levels)) + more_kw
+    hours = zip(problem.failures.scheduled, kw[:, None], strict=False)
+    return network.edge_flows(np.vstack([network.port_flows(*hour) for hour in hours]))
 
 
 class AcCheck(NamedTuple):
@@ -60,13 +54,13 @@ class AcCheck(NamedTuple):
         return rating
 
 
-def check_in_ac(problem: Problem, levels: Array) -> AcCheck:
+def check_in_ac(problem: Problem, levels: Array, more_kw: Array) -> AcCheck:
     grid, radial = problem.grid, problem.network.radial
     rating = grid.branches.rating_kva[radial.branch]
-    dc = np.abs(dc_flows(problem, levels))[:, radial.edge] * radial.share / rating
+    dc = np.abs(dc_flows(problem, levels, more_kw))[:, radial.edge] * radial.share / rating
     ac, voltage = np.full_like(dc, np.nan), np.full((problem.hours, 2), np.nan)
     for hour, kva in enumerate(served_kva(problem, levels)):
-        if solution := solve_ac(grid, problem.failures.scheduled[hour], kva):
+        if solution := solve_ac(grid, problem.failures.scheduled[hour], kva, more_kw[hour]):
             ac[hour] = solution.apparent_kva[radial.branch] / rating
             voltage[hour] = np.nanmin(solution.voltage_pu), np.nanmax(solution.voltage_pu)
     return AcCheck(ac, dc, voltage)

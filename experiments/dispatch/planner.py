@@ -1,28 +1,51 @@
 """From a situation to notices: plan, check in AC, tighten and plan again, then value each."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments.dispatch.ac_check import AcCheck, check_in_ac, dc_flows, served_kva
-from experiments.dispatch.notices import SENT, STATUSES, Notice, notices_of, state_after
+from experiments.dispatch.ac_check import AcCheck, check_in_ac
+from experiments.dispatch.course import Course
+from experiments.dispatch.notices import STATUSES, Notice, notices_of
+from experiments.dispatch.valuing import appraise
 from experiments.terminal import progress
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import listing
-from lsoc_env.grid.model import KINDS
-from lsoc_env.model.draws import supposed_draws
+from lsoc_env.model.heat import ageing
 from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
+from lsoc_env.parts import rerated
 from policies.policy import FixedPolicy, Policy
-from policies.rollout import play
 
 
 class Round(NamedTuple):
     name: str
     problem: Problem  # with the ratings that it planned for
-    levels: Array  # (hours, curtailable)
+    course: Course
     check: AcCheck
+
+    def temperatures(self, in_ac: bool) -> tuple[Array, Array]:
+        """Oil and hot spots (hours, transformers). DC stands in where AC diverged."""
+        loading = np.where(in_ac & ~self.check.diverged[:, None], self.check.ac, self.check.dc)
+        n = len(self.problem.network.radial.transformers)
+        return self.course.temperatures(self.problem, loading[:, :n])
+
+    def hot_spots(self) -> tuple[Array, Array]:
+        """By DC, and by AC."""
+        return self.temperatures(False)[1], self.temperatures(True)[1]
+
+    def held(self) -> Array:
+        """(2, width) as this hour and the next begin, with the oil that AC expects."""
+        held = self.course.held[:2].copy()
+        if self.problem.heat:
+            oil_c = self.temperatures(True)[0][0]
+            self.problem.named(held)["oil"][1] = oil_c.clip(max=self.problem.heat.settings.limit_c)
+        return held
+
+    def harm(self) -> tuple[float, ...]:
+        """In AC: hours that diverge, then any ageing, then overload."""
+        aged = ageing(self.hot_spots()[1]).sum() if self.problem.heat else 0.0
+        return self.check.diverged.sum(), aged, np.nansum(self.check.overload)
 
 
 class Plan(NamedTuple):
@@ -32,18 +55,22 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    problem: Problem, factory: Callable[[Problem], Policy], given: list[Notice], replans: int
+    problem: Problem,
+    factory: Callable[[Problem], Policy],
+    given: list[Notice],
+    state: State,
+    replans: int,
 ) -> Plan:
     """The plan is what the policy does if no feeder fails by chance.
 
-    Of all rounds, the one with the fewest diverging hours and then the least AC overload is kept.
+    Of all rounds, the one that does the least harm is kept.
     """
-    state = state_after(problem, given)
 
     def attempt(name: str, current: Problem, policy: Policy) -> Round:
-        steps = play(current, policy, supposed_draws(current), state)
-        levels = np.concatenate([step.outcome.levels for step in steps])
-        return Round(name, current, levels, check_in_ac(current, levels))
+        course = Course.of(current, policy, state)
+        return Round(
+            name, current, course, check_in_ac(current, course.played.levels, course.more_kw)
+        )
 
     rounds = [attempt("no new notice", problem, FixedPolicy(problem, state.notified[0, -1]))]
     current = problem
@@ -55,45 +82,9 @@ def make_plan(
             if not rounds[-1].check.missed(current).any():
                 advance(replans - number)
                 break
-            current = replace(current, rating_kva=rounds[-1].check.tightened(current))
-    chosen = min(rounds[1:], key=lambda r: (r.check.diverged.sum(), np.nansum(r.check.overload)))
-    notices = notices_of(problem, given, chosen.levels)
-    _appraise(chosen.problem, chosen.levels, notices)
+            current = rerated(current, rounds[-1].check.tightened(current))
+    chosen = min(rounds[1:], key=Round.harm)
+    notices = notices_of(problem, given, chosen.course.played.levels)
+    appraise(chosen.problem, state, chosen.course, notices)
     notices.sort(key=lambda n: (STATUSES.index(n.status), -np.nan_to_num(n.value), n.load, n.start))
     return Plan(rounds, chosen, notices)
-
-
-def _appraise(problem: Problem, levels: Array, notices: list[Notice]) -> None:
-    """Set each new notice's value: F with it, less F if the level before it went on instead."""
-    radial, costs, grid = problem.network.radial, problem.costs, problem.grid
-    margin = problem.margin * [
-        problem.network.served(out) for out in problem.failures.scheduled[:-1]
-    ]
-
-    def outcome(plan: Array) -> tuple[float, Array]:
-        flow_kw = dc_flows(problem, plan)
-        overload = (np.abs(flow_kw)[:, radial.edge] / costs.limit_kw - 1).clip(min=0).sum(0)
-        return (served_kva(problem, plan) * margin).sum() - costs.total(flow_kw).sum(), overload
-
-    f, overload = outcome(levels)
-    for earlier, notice in zip([None, *notices], notices, strict=False):
-        if notice.status == SENT:
-            continue
-        before = earlier.level if earlier and earlier.load == notice.load else 0
-        without = levels.copy()
-        without[notice.start : notice.end, notice.load] = problem.contracts.levels[
-            notice.load, before
-        ]
-        f_without, overload_without = outcome(without)
-        relief = overload_without - overload
-        ranked = np.argsort(-relief, kind="stable")[
-            : (relief > max(0.1 * relief.max(), 1e-4)).sum()
-        ]
-        notice.value = float(f - f_without)
-        notice.relieves = listing(
-            (
-                f"{KINDS[grid.feeders.kind[b]]} {grid.branches.name[b]}"
-                for b in radial.branch[ranked]
-            ),
-            3,
-        )

@@ -1,0 +1,57 @@
+"""How a plan would go if no feeder failed by chance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.engine.core import Engine
+from lsoc_env.engine.transition import transition
+from lsoc_env.model.draws import supposed_draws
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
+from policies.lookahead.parts.curtailment import sheddable_kw
+from policies.lookahead.parts.futures import Futures, expected_draws, play_on
+from policies.lookahead.parts.thermal import air_c
+from policies.policy import Policy
+from policies.rollout import play
+
+
+class Course(NamedTuple):
+    """Arrays (hours, ...)."""
+
+    actions: Array
+    played: Futures
+    held: Array  # as each hour begins, and after the last
+    more_kw: Array  # (loads,) that sources and rebound add to the curtailed demand
+
+    @staticmethod
+    def of(problem: Problem, policy: Policy, state: State) -> "Course":
+        steps = list(play(problem, policy, supposed_draws(problem), state))
+        actions = np.array([step.action for step in steps])
+        draws = expected_draws(problem, problem.hours)
+        played = Futures.of(play_on(Engine(problem), state, draws, lambda s: actions[s.hour])).pick(
+            0
+        )
+        last = transition(Engine(problem), steps[-1].state, actions[-1:], draws[0])[0]
+        more_kw = np.zeros((problem.hours, len(problem.margin)))
+        if not problem.is_plain:
+            more_kw[:, problem.controlled] = played.need_kw - played.demand_kw
+            more_kw[:, problem.contracts.load] += played.levels * sheddable_kw(problem, played)
+        return Course(actions, played, np.vstack([played.held, last.held]), more_kw)
+
+    def temperatures(self, problem: Problem, loading: Array) -> tuple[Array, Array]:
+        """Oil and hot spots after each hour of this `loading` (hours, transformers).
+
+        No load is dropped at the limit here, so that a dispatcher sees how far it would be passed.
+        """
+        assert problem.heat is not None
+        settings, oil = problem.heat.settings, np.empty(loading.shape)
+        live, now = (
+            ~self.played.out[:, problem.heat.feeder],
+            problem.named(self.played.held)["oil"][0],
+        )
+        for hour, air in enumerate(air_c(problem, problem.heat, self.played)):
+            goal = air + live[hour] * settings.oil_rise(loading[hour])
+            oil[hour] = now = now + settings.pace * (goal - now)
+        return oil, oil + settings.gradient(loading)

@@ -1,0 +1,157 @@
+"""The table of temperatures, charge and the like: measured, or expected by the last plan."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments.dispatch.clock import Clock
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, unknown
+from lsoc_env.base.storage import check_version, write_csv
+from lsoc_env.model.generators import DEPOT
+from lsoc_env.model.problem import Problem
+from lsoc_env.tables.formats import FileFormat
+from lsoc_env.tables.stamps import parse_stamps
+from lsoc_env.tables.table import Table
+
+FORMAT_VERSION = 1
+AT_DEPOT = "depot"
+COLDEST_C, HOTTEST_C = -60, 200
+
+
+class _Column(NamedTuple):
+    key: str  # in the state
+    of: str  # what its rows name
+    least: float = 0
+    most: float = math.inf
+    whole: bool = False
+
+
+COLUMNS = {
+    "oil_c": _Column("oil", "transformer", COLDEST_C, HOTTEST_C),
+    "hot_spot_c": _Column("hot_spot", "transformer", COLDEST_C, HOTTEST_C),
+    "charge": _Column("charge", "battery", most=1),
+    "owed_kwh": _Column("owed_kwh", "hub"),
+    "site": _Column("generator_site", "generator"),
+    "travel_hours": _Column("travel_left", "generator", whole=True),
+    "hours_left": _Column("hours_left", "contract", whole=True),
+    "rebound_kwh": _Column("rebound_due_kwh", "contract"),
+    "hours_out": _Column("hours_out", "feeder", whole=True),
+}
+
+
+class StaleError(InputError):
+    """The table has stamps, and none is the present hour."""
+
+
+def _names(problem: Problem) -> dict[str, list[str]]:
+    grid = problem.grid
+    units = {"battery": problem.batteries, "hub": problem.vehicles, "generator": problem.generators}
+    return {kind: own.name.tolist() if own else [] for kind, own in units.items()} | {
+        "transformer": grid.branches.name[problem.network.radial.transformers].tolist(),
+        "contract": grid.loads.name[problem.contracts.load].tolist(),
+        "feeder": grid.feeders.name.tolist(),
+    }
+
+
+def _sites(problem: Problem) -> list[str]:
+    """The depot is last, where its index reaches."""
+    loads = problem.generators.load if problem.generators else np.zeros(0, int)
+    return [*problem.grid.loads.name[loads].tolist(), AT_DEPOT]
+
+
+def write_state(path: Path, problem: Problem, held: Array, clock: Clock) -> None:
+    """`held` (hours, width) is as each hour begins."""
+    names, sites, rows = _names(problem), _sites(problem), []
+    kept = {name: own for name, own in COLUMNS.items() if own.key in problem.holds}
+    kept.pop("hot_spot_c", None)  # it follows from the oil
+    for hour, values in enumerate(map(problem.named, held)):
+        for kind in dict.fromkeys(own.of for own in kept.values()):
+            for at, name in enumerate(names[kind]):
+                cells = {
+                    k: round(float(values[v.key][at]), 6) for k, v in kept.items() if v.of == kind
+                }
+                site = {"site": sites[int(cells["site"])]} if "site" in cells else {}
+                rows.append(
+                    [clock.stamp(hour), name, *map((cells | site).get, kept), FORMAT_VERSION]
+                )
+    write_csv(path, ["timestamp", "name", *kept, "format_version"], rows)
+
+
+def read_state(
+    path: Path, problem: Problem, clock: Clock, form: FileFormat
+) -> dict[str, tuple[Array, Array]]:
+    """By key of the state: the entries that the table gives for this hour, and their values."""
+    table = Table(path, ["name"], ["timestamp", *COLUMNS, "format_version"], form)
+    if not len(table):
+        raise InputError(f"{path}: has no row below its header")
+    check_version(int(table.numbers("format_version", 1).max()), FORMAT_VERSION, path)
+    present = np.ones(len(table), bool)
+    if any(table.texts("timestamp", required=False)):
+        stamps = table.texts("timestamp")
+        hours = clock.hours(parse_stamps(stamps, form.date_order, table.error))
+        if not (present := np.abs(hours) <= 0.5).any():
+            raise StaleError(f"{path}: is for {stamps[hours.argmax()]}, and not {clock.stamp(0)}")
+    names, labels, found = _names(problem), table.texts("name"), {}
+    for column, own in COLUMNS.items():
+        values = _values(table, column, problem)
+        index = {name.casefold(): at for at, name in enumerate(names[own.of])}
+        index |= {name: at for at, name in enumerate(names[own.of])}
+        given: dict[int, float] = {}
+        for row in np.flatnonzero(present & ~np.isnan(values)).tolist():
+            at = index.get(labels[row], index.get(labels[row].casefold()))
+            if at is None:
+                raise table.error(row, f"{column}: {unknown(own.of, labels[row], names[own.of])}")
+            if cause := _fault(problem, own, at, values[row], at in given):
+                raise table.error(row, f"{column} {cause}")
+            given[at] = values[row]
+        if given:
+            found[own.key] = np.array(list(given)), np.array(list(given.values()))
+    if not found:
+        raise InputError(f"{path}: gives no figure; its columns can be {', '.join(COLUMNS)}")
+    return found
+
+
+def _values(table: Table, column: str, problem: Problem) -> Array:
+    if column != "site":
+        return table.numbers(column, math.nan)
+    sites = _sites(problem)
+    at = table.indices(column, "site", sites, required=False)
+    return np.select([at < 0, at == len(sites) - 1], [math.nan, DEPOT], at)
+
+
+def _fault(problem: Problem, own: _Column, at: int, value: float, again: bool) -> str | None:
+    if own.key not in problem.holds:
+        return "has no use here" + "; give --budget" * (own.key == "hours_left")
+    if again:
+        return "is given twice for this name"
+    most = own.most
+    if problem.budget and own.key == "hours_left":
+        most = problem.budget.hours
+    if problem.vehicles and own.key == "owed_kwh":
+        most = problem.vehicles.kwh[at] + 0.01
+    if own.key != "generator_site" and not (
+        own.least <= value <= most and not (own.whole and value % 1)
+    ):
+        what = "a whole number" if own.whole else "a share" if most == 1 else "a number"
+        return f"is {value:g}, and must be {what} from {own.least:g} to {most:g}"
+    return None
+
+
+def take_state(problem: Problem, held: Array, given: dict[str, tuple[Array, Array]]) -> None:
+    """Write into `held` (width,). Where only a hot spot is given, the oil follows from it."""
+    named = problem.named(held)
+    if problem.heat and "hot_spot" in given:
+        at, hot_c = given["hot_spot"]
+        network, kva = problem.network, problem.demand.forecast_kva[0, :1]
+        flow_kw = network.port_flows(problem.failures.scheduled[0], problem.net_kw(kva))[0, at]
+        loading = np.abs(flow_kw) / problem.heat.rating_kw[at]
+        named["oil"][at] = hot_c - problem.heat.settings.gradient(loading)
+    for key, (at, values) in given.items():
+        named[key][at] = values
+    if problem.repair:  # one that is back has no hours out
+        named["hours_out"] *= problem.failures.scheduled[0]
+    if problem.generators:
+        named["travel_left"] *= named["generator_site"] != DEPOT

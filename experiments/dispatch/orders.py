@@ -1,0 +1,48 @@
+"""The table of orders to the sources."""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+from experiments.dispatch.clock import Clock
+from experiments.dispatch.course import Course
+from experiments.dispatch.notices import NOW, PLANNED
+from lsoc_env.model.generators import FIRST_SITE
+from lsoc_env.model.part import Resource
+from lsoc_env.model.problem import Problem
+
+COLUMNS = ["status", "source", "kind", "order", "load", "rated_kw", "from", "until"]
+# By choice, from 1. A generator's further choices are all to go.
+_ORDERS = {
+    "vehicles": ["put off"],
+    "solar": ["half", "off"],
+    "batteries": ["discharge", "charge"],
+    "generators": ["run", "go"],
+}
+
+
+def order_rows(problem: Problem, course: Course, clock: Clock) -> list[list[object]]:
+    """One for each unbroken run of an order, by its beginning. At other times a source is idle."""
+    found = [
+        (start, [NOW if start == 0 else PLANNED, *cells, clock.stamp(start), clock.stamp(end)])
+        for resource in problem.resources
+        for start, end, cells in _runs(problem, resource, course)
+    ]
+    return [row for _, row in sorted(found, key=lambda entry: entry[0])]
+
+
+def _runs(
+    problem: Problem, resource: Resource, course: Course
+) -> Iterator[tuple[int, int, list[object]]]:
+    orders, held = _ORDERS[resource.kind], problem.named(course.played.held)
+    for unit, choices in enumerate(course.actions[:, problem.action_slices[resource.kind]].T):
+        for choice, run in groupby(range(len(choices)), choices.tolist().__getitem__):
+            hours, place = list(run), unit
+            start, end = hours[0], hours[-1] + 1
+            if resource is problem.generators:
+                place = int(held["generator_site"][start, unit])
+                if choice >= FIRST_SITE:
+                    place, end = choice - FIRST_SITE, start + problem.generators.travel_hours
+            if choice:
+                name, order = str(resource.name[unit]), orders[min(choice, len(orders)) - 1]
+                load = str(problem.grid.loads.name[resource.load[place]])
+                yield start, end, [name, resource.kind, order, load, float(resource.kw[unit])]

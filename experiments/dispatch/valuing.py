@@ -1,0 +1,81 @@
+"""What each notice is worth, and what it relieves."""
+
+import numpy as np
+
+from experiments.dispatch.ac_check import dc_flows, served_kva
+from experiments.dispatch.course import Course
+from experiments.dispatch.notices import SENT, Notice
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import listing
+from lsoc_env.engine.core import Engine
+from lsoc_env.grid.model import KINDS
+from lsoc_env.model.heat import ageing
+from lsoc_env.model.problem import Problem
+from lsoc_env.model.state import State
+from policies.lookahead.parts.curtailment import sheddable_kw
+from policies.lookahead.parts.outlook import priced_failures
+from policies.lookahead.parts.prices import Prices
+from policies.lookahead.parts.thermal import warm
+from policies.options import Stochastic
+
+
+def appraise(problem: Problem, state: State, course: Course, notices: list[Notice]) -> None:
+    """Set each new notice's value: F with it, less F if the level before it went on instead."""
+    radial, costs, grid, levels = (
+        problem.network.radial,
+        problem.costs,
+        problem.grid,
+        course.played.levels,
+    )
+    margin = problem.margin * [problem.network.served(out) for out in course.played.out]
+    if problem.dollars:
+        engine = Engine(problem, len(grid.feeders.name) + 1)
+        failure_costs = priced_failures(engine, state, Stochastic().caution)
+
+    def outcome(plan: Array) -> tuple[float, Array]:
+        flow_kw = dc_flows(problem, plan, course.more_kw)
+        overload = (np.abs(flow_kw)[:, radial.edge] / costs.limit_kw - 1).clip(min=0).sum(0)
+        if problem.dollars:
+            return -_dollars(problem, course, plan, flow_kw, failure_costs), overload
+        return (served_kva(problem, plan) * margin).sum() - costs.total(flow_kw).sum(), overload
+
+    f, overload = outcome(levels)
+    for earlier, notice in zip([None, *notices], notices, strict=False):
+        if notice.status == SENT:
+            continue
+        before = earlier.level if earlier and earlier.load == notice.load else 0
+        without = levels.copy()
+        without[notice.start : notice.end, notice.load] = problem.contracts.levels[
+            notice.load, before
+        ]
+        f_without, overload_without = outcome(without)
+        relief = overload_without - overload
+        ranked = np.argsort(-relief, kind="stable")[
+            : (relief > max(0.1 * relief.max(), 1e-4)).sum()
+        ]
+        notice.value = float(f - f_without)
+        notice.relieves = listing(
+            (
+                f"{KINDS[grid.feeders.kind[b]]} {grid.branches.name[b]}"
+                for b in radial.branch[ranked]
+            ),
+            3,
+        )
+
+
+def _dollars(
+    problem: Problem, course: Course, levels: Array, flow_kw: Array, failure_costs: Array
+) -> float:
+    """Payments, load lost at the limit, and the expected cost of the failures caused."""
+    prices, played, hazard = Prices.of(problem), course.played, np.zeros(course.played.out.shape)
+    total = (levels * sheddable_kw(problem, played) @ prices.shed).sum()
+    if hazards := problem.hazards:
+        over = np.abs(flow_kw[:, hazards.cable_edge]) / hazards.cable_limit_kw - 1
+        np.maximum.at(hazard.T, hazards.cable_feeder, hazards.settings.cable * over.T)
+    if heat := problem.heat:
+        s, (idle_c, carried, _) = heat.settings, warm(problem, played, flow_kw, 0.0, failure_costs)
+        lost_kw = np.abs(flow_kw[:, : len(heat.feeder)]) - carried * heat.rating_kw
+        total += prices.overheated * (lost_kw @ heat.lost_per_kw).sum()
+        hot_c = idle_c + s.pace * s.oil_rise(carried) + s.gradient(carried)
+        np.add.at(hazard.T, heat.feeder, s.hazard_per_ageing * ageing(hot_c).T)
+    return float(total + (hazard * ~played.out @ failure_costs).sum())

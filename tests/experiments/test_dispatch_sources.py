@@ -1,0 +1,121 @@
+"""`lsoc plan` with heat and sources."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.cases import ROOT, rows_of
+
+FLAGS = [
+    "--grid",
+    "grid",
+    "--forecast",
+    "f.csv",
+    "--contracts",
+    "c.csv",
+    "--hours",
+    10,
+    "--air",
+    35,
+]
+FLAGS += ["--fail", "F2", "--sources", "s.csv"]
+
+
+@pytest.fixture
+def plan(lsoc):
+    """One 1,000 kVA transformer is left for a shop of 1,600 kW."""
+    shutil.copytree(ROOT / "tests" / "stored_v1" / "grid", "grid")
+    Path("grid/loads.csv").write_text("name,bus,kw,kvar\nshop,lv,1600,0")
+    Path("f.csv").write_text(
+        "t,shop\n" + "".join(f"2024-07-01 {h:02}:00,1600\n" for h in range(24))
+    )
+    Path("c.csv").write_text("load,levels\nshop,0 0.02")
+    Path("s.csv").write_text(
+        "name,kind,load,kw,kwh\nB,battery,shop,300,900\nG,generator,,400,\n,site,shop,,"
+    )
+    Path("m.csv").write_text("name,oil_c,charge\nT1,135,\nB,,50%")
+
+    def call(hour, *more, code=0):
+        return lsoc("plan", *FLAGS, "--time", f"2024-07-01T{hour:02}:00", *more, code=code)
+
+    return call
+
+
+def state(hour, name, column):
+    rows = rows_of("plan.state.csv")
+    return next(
+        r[column] for r in rows if (r["name"], r["timestamp"][11:13]) == (name, f"{hour:02}")
+    )
+
+
+@pytest.mark.parametrize("policy", ["sla", "mpc"])
+def test_orders_and_hot_spots_are_as_worked_out_by_hand(policy, plan):
+    said = plan(0, "--measured", "m.csv", "--policy", policy, "--replans", 0)
+    orders = [
+        (r["source"], r["order"], r["load"])
+        for r in rows_of("plan.orders.csv")
+        if r["status"] == "now"
+    ]
+    assert orders == [("B", "discharge", "shop"), ("G", "go", "shop")] and "Orders now" in said
+    oil = 135 + (1 - np.exp(-1 / 3)) * (35 + 55 * ((1 + 5 * 1.3**2) / 6) ** 0.8 - 135)
+    first = next(row for row in rows_of("plan.ac.csv") if row["chosen"] == "yes")
+    assert float(first["max_hot_spot_dc_c"]) == pytest.approx(oil + 25 * 1.3**1.6)
+    assert 130 < float(first["max_loading_pct"]) < 134
+    assert 0 < float(first["max_hot_spot_ac_c"]) - float(first["max_hot_spot_dc_c"]) < 3
+    hottest = rows_of("plan.hot_spots.csv")[0]
+    assert hottest["transformer"] == "t1"
+    assert float(hottest["hot_spot_ac_c"]) < float(hottest["with_nothing_new_ac_c"]) - 5
+    assert float(state(1, "B", "charge")) == pytest.approx(0.5 - 300 / 0.88**0.5 / 900, abs=1e-5)
+    assert float(state(1, "t1", "oil_c")) == pytest.approx(oil, abs=1)
+    assert float(rows_of("plan.csv")[0]["value"]) > 0
+
+
+def test_it_goes_on_from_its_own_output(plan):
+    quick = "--policy", "mpc", "--replans", 0, "--budget", 6
+    plan(0, "--measured", "m.csv", *quick)
+    for hour in range(1, 7):
+        before = [
+            row for row in rows_of("plan.state.csv") if row["timestamp"][11:13] == f"{hour:02}"
+        ]
+        plan(hour, "--notices", "plan.csv", *quick)
+        assert rows_of("plan.state.csv")[: len(before)] == before
+        assert float(state(hour, "G", "travel_hours")) == 6 - hour
+    assert "run" in [r["order"] for r in rows_of("plan.orders.csv") if r["status"] == "now"]
+    assert float(state(6, "shop", "hours_left")) < 6
+    assert "plan each hour, or give --measured" in plan(11, "--notices", "plan.csv", *quick, code=2)
+    Path("m.csv").write_text("name,hot_spot_c\nT1,150")
+    plan(7, "--notices", "plan.csv", "--measured", "m.csv", *quick)
+    assert float(state(7, "t1", "oil_c")) == pytest.approx(150 - 25 * 1.6**1.6, abs=1e-4)
+    assert state(7, "G", "site") == "shop"
+
+
+def test_a_series_of_temperatures_is_taken(plan, lsoc):
+    Path("t.csv").write_text(
+        Path("f.csv").read_text().replace("shop", "temp °F").replace("1600", "95")
+    )
+    plan(0, "--policy", "none", "--replans", 0)
+    expected = rows_of("plan.hot_spots.csv")
+    flags = [word for word in FLAGS if word not in ("--air", 35)]
+    lsoc("plan", *flags, "--temperature", "t.csv", "--policy", "none", "--replans", 0)
+    assert rows_of("plan.hot_spots.csv") == expected
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("name,oil_c\nT9,90", "row 2: oil_c: unknown transformer 'T9'"),
+        ("name,oil_c\nT1,240", "row 2: oil_c is 240"),
+        ("name,charge\nB,50", "row 2: charge is 50, and must be a share"),
+        ("name,charge\nB,1\nb,0", "row 3: charge is given twice"),
+        ("name,site\nG,moon", "row 2: site: unknown site 'moon'"),
+        ("name,hours_left\nshop,2", "give --budget"),
+        ("name,oil_f\nT1,150", "did you mean 'oil_c'"),
+        ("name,charge\nB,", "gives no figure"),
+        ("timestamp,name,charge\n2024-06-30 12:00,B,1", "is for 2024-06-30 12:00"),
+    ],
+)
+def test_a_bad_measurement_is_named(table, message, plan):
+    Path("m.csv").write_text(table)
+    assert message in plan(0, "--measured", "m.csv", code=2)
