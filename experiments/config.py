@@ -19,7 +19,7 @@ from lsoc_env.tables.cells import decode, read_bytes
 from lsoc_env.task import Task
 from policies.calibration import ITERATIONS
 from policies.options import Solver
-from policies.registry import check, with_common
+from policies.registry import check, resolve, with_common
 
 FORMAT_VERSION = 1
 PAPER_EXPERIMENTS = ("exp1", "exp2", "exp3", "exp4", "exp5")
@@ -71,7 +71,7 @@ class Study(Settings):
 
     def entrant(self, label: str, protocol: str = "closed-loop") -> Entrant:
         options = dict(self.options.get(label, {}))
-        name = str(options.pop("policy", label))
+        name, options = resolve(str(options.pop("policy", label)), options)
         options = with_common(name, solver=self.solver, seed=self.seed) | options
         check(name, options)
         return Entrant(label, name, options, protocol)
@@ -149,7 +149,9 @@ def read_study(path: Path) -> Study:
     options = {
         label: {"policy": beside(name)}
         for label in [*study.policies, *study.options]
-        if (name := str(study.options.get(label, {}).get("policy", label))).endswith(".zip")
+        if (name := str(study.options.get(label, {}).get("policy", label))).endswith(
+            (".zip", ".json")
+        )
         or ".py:" in name
     }
     return study.changed({"task": files, "options": options}, path)

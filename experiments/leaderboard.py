@@ -19,7 +19,7 @@ from experiments.tasks import Venue
 from experiments.terminal import number
 from lsoc_env.base.errors import InputError
 from policies.bound import why_no_bound
-from policies.registry import check, with_common
+from policies.registry import check, resolve, with_common
 
 _MEASURES = (
     *("mean", "worst", "cvar", "gap_closed"),
@@ -63,8 +63,8 @@ def entrant_of(label: str, policy: Any, common: dict[str, Any]) -> Entrant:
         if not (entrant.is_object or callable(policy)):
             raise InputError(f"policy {label}: is no name or factory, and has no method act")
         return entrant
-    name = os.fspath(policy)
-    options = with_common(name, reuse=False, **common)
+    name, options = resolve(os.fspath(policy), {})
+    options |= with_common(name, reuse=False, **common)
     check(name, options)
     return Entrant(label, name, options)
 

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "policy",
         nargs="+",
-        help="none, base, rule, rh, cfa, vfa, sla, MODEL.zip or file.py:factory",
+        help="none, base, rule, rh, cfa, vfa, mpc, sla, MODEL.zip, RULE.json or file.py:factory",
     )
     parser.add_argument(
         "--episodes",

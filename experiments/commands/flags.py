@@ -125,12 +125,12 @@ def task_changes(args: argparse.Namespace) -> dict[str, Any]:
     return changes | ({"files": files} if (files := file_options(args)) else {})
 
 
-def add_env_flags(parser: argparse.ArgumentParser) -> None:
+def add_env_flags(parser: argparse.ArgumentParser, default: str = "lsoc/Exp1-v0") -> None:
     parser.add_argument(
         "--env",
-        default="lsoc/Exp1-v0",
+        default=default,
         metavar="ID",
-        help="a task's id, MODULE:ID for one that you register, or a study's TOML (lsoc/Exp1-v0)",
+        help=f"a task's id, MODULE:ID for one that you register, or a study's TOML ({default})",
     )
     parser.add_argument(
         "--cities", type=at_least(1), metavar="N", help="so many of the split's, not the task's own"

@@ -1,8 +1,12 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import policies
-from experiments import scenarios
+from experiments import scenarios, tuning
+from experiments.evaluation import score
 from lsoc_env import make_problem
 from lsoc_env.env import LoadCurtailmentEnv
 from policies.rollout import fixed_plan, play
@@ -54,10 +58,32 @@ def test_it_sends_a_generator_to_a_load_that_is_cut_off():
     assert min(lost[:6]) > 50 and lost[6:] == pytest.approx([0, 0])
 
 
-@pytest.mark.parametrize("name", ["base", "rh", "sla"])
+@pytest.mark.parametrize("name", ["base", "rh", "cfa", "vfa"])
 def test_the_policies_for_contracts_keep_the_budgets(name):
     problem = make_problem("EventSmall", hours=30, budget={"hours": 6})
-    quick = {"samples": 2, "plan_samples": 2} if name == "sla" else {}
+    quick = {"iterations": 2} if name.endswith("fa") else {}
     actions = run(problem, name, 1, **quick)[1]
     assert actions[:, :20].any() and not actions[:, 20:].any()
     assert len(list(fixed_plan(problem, policies.make(name, problem, **quick)))) == 30
+
+
+def test_tuning_repeats_and_writes_a_policy(lsoc):
+    flags = "tune", "--env", "Small", "--generations", 2, "--episodes", 2
+    lsoc(*flags, "--jobs", 1, "--out", "rule.json")
+    lsoc(*flags, "--jobs", 2, "--out", "again.json")
+    content = json.loads(Path("rule.json").read_text())
+    assert content == json.loads(Path("again.json").read_text())
+    problem = make_problem("Small")
+    assert run(problem, "rule.json", 3)[0] == run(problem, "rule", 3, **content["options"])[0]
+    assert not run(problem, "rule.json", 1, without=["contracts"])[1].any()
+    lsoc("evaluate", "rule.json", "--env", "Small", "--episodes", 1, "--no-bound", "--jobs", 1)
+    Path("rule.json").write_text(json.dumps(content | {"options": {"widht": 1}}))
+    assert "rule.json, options: unknown key 'widht'" in lsoc("evaluate", "rule.json", code=2)
+
+
+def test_the_episodes_chosen_for_tuning_keep_the_mean(monkeypatch):
+    pool, problem = [], make_problem("EventSmall", hours=20)
+    monkeypatch.setattr(tuning, "score", lambda *a: (pool.append(score(*a)), pool[0])[1])
+    _, weights, idle = tuning._telling_episodes(problem, 40, np.random.default_rng(0))
+    assert weights @ idle == pytest.approx(pool[0][0][:, 0].mean(), rel=0.05)
+    assert idle.mean() < 1.5 * (weights @ idle)
