@@ -80,6 +80,12 @@ def fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
+def taken(record: Result, rows: Any) -> Result:
+    """A dataclass of columns with these rows alone."""
+    own = {name: values[rows] for name, values in fields(record).items() if values is not None}
+    return dataclasses.replace(record, **own)  # type: ignore[type-var]
+
+
 def digest(*parts: object) -> str:
     """A hash of the content of arrays, dataclasses and plain values."""
     total = hashlib.blake2b(digest_size=16)

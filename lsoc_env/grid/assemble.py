@@ -5,10 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, fields
+from lsoc_env.base.arrays import Array, fields, taken
 from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.grid.graph import components
-from lsoc_env.grid.model import SUPPLY, Branches, Buses, Grid, Loads, Sources
+from lsoc_env.grid.model import (
+    LEAST_REACTANCE,
+    SUPPLY,
+    UNRATED_KVA,
+    Branches,
+    Buses,
+    Grid,
+    Loads,
+    Sources,
+)
 from lsoc_env.grid.topology import LOW_VOLTAGE_KV, find_feeders, steps_down
 
 
@@ -20,18 +29,34 @@ def assemble(
     heads: Mapping[int, str],
     landmarks: Mapping[str, str],
     notes: Sequence[str] = (),
+    open_lines: Branches | None = None,
 ) -> Grid:
     """Check the parts, merge the loads at each bus, and find the feeders.
 
     `heads` gives the feeders' names by first branch, `landmarks` the names of A, B and C.
-    Either may be empty.
+    Either may be empty. Those of the `open_lines` that join two feeders are kept as ties.
     """
     check_limit(len(buses.name), "buses", "the grid")
+    remarks = list(notes)
+    if (series := branches.x < 0).any():
+        remarks.append(f"negative reactance, taken as none: {listing(branches.name[series])}")
+    if (unrated := branches.rating_kva == UNRATED_KVA).any():
+        remarks.append(f"without a rating, so never overloaded: {listing(branches.name[unrated])}")
+    branches = _with_reactance(branches)
     check_values(buses, branches, loads, sources)
     check_supplied(buses, branches, sources)
-    feeders = find_feeders(buses, branches, loads, sources, heads)
+    lines = taken(branches, []) if open_lines is None else _with_reactance(open_lines)
+    feeders = find_feeders(buses, branches, loads, sources, heads, np.r_[lines.start, lines.end])
+    one, other = feeders.of_bus[lines.start], feeders.of_bus[lines.end]
+    is_tie = (one >= 0) & (other >= 0) & (one != other)
+    if not is_tie.all():
+        remarks.append(
+            f"open, and left out as they join no two feeders: {listing(lines.name[~is_tie])}"
+        )
+    ties = taken(lines, is_tie) if is_tie.any() else None
+    if ties:
+        check_values(buses, ties, loads, sources)
     merged = _merge(loads)
-    remarks = list(notes)
     if len(merged.name) < len(loads.name):
         remarks.append(
             f"{len(loads.name)} loads were merged into {len(merged.name)}, one for each bus, "
@@ -42,9 +67,13 @@ def assemble(
     if above.any():
         remarks.append(f"on no feeder, so never out or penalised: {listing(branches.name[above])}")
     check_unique("load", merged.name)
-    grid = Grid(buses, branches, merged, sources, feeders, tuple(remarks))
+    grid = Grid(buses, branches, merged, sources, feeders, tuple(remarks), ties=ties)
     marks = [grid.feeder_index(landmarks[m]) if m in landmarks else -1 for m in "ABC"]
     return replace(grid, feeders=replace(feeders, landmarks=np.array(marks)))
+
+
+def _with_reactance(branches: Branches) -> Branches:
+    return replace(branches, x=np.where(branches.x <= 0, LEAST_REACTANCE, branches.x))
 
 
 def check_values(buses: Buses, branches: Branches, loads: Loads, sources: Sources) -> None:
@@ -93,8 +122,10 @@ def check_unique(what: str, names: Array) -> None:
 def _merge(loads: Loads) -> Loads:
     _, first, group = np.unique(loads.bus, return_index=True, return_inverse=True)
     order = np.argsort(first)
-    parts = {name: values[first][order] for name, values in fields(loads).items()}
-    for name in ("kw", "kvar", "generation_kw", "curtailable"):
+    parts = fields(taken(loads, first[order]))
+    for name in ("kw", "kvar", "generation_kw", "curtailable", "generation_kvar"):
+        if parts[name] is None:
+            continue
         total = np.bincount(group, getattr(loads, name))[order]
         parts[name] = total.astype(parts[name].dtype)
     return Loads(**parts)

@@ -63,9 +63,11 @@ def _landmarks(grid: Grid) -> Array:
     """A is bottom-right, B top-left and C central, all different where feeders are enough."""
     centres = feeder_centres(grid)
     centres = (centres - centres.min(0)) / np.maximum(np.ptp(centres, axis=0), 1e-12)
-    marks = grid.feeders.landmarks.copy()
+    marks, feeders = grid.feeders.landmarks.copy(), grid.feeders
+    served = np.r_[feeders.of_branch[grid.of_kind(TRANSFORMER)], feeders.of_bus[grid.loads.bus]]
+    loaded = np.isin(np.arange(len(centres)), served)
     for index, place in enumerate([(1, 0), (0, 1), (0.5, 0.5)]):
         if marks[index] < 0:
             taken = np.isin(np.arange(len(centres)), marks)
-            marks[index] = np.argmin(np.hypot(*(centres - place).T) + 10 * taken)
+            marks[index] = np.argmin(np.hypot(*(centres - place).T) + 10 * taken + 100 * ~loaded)
     return marks

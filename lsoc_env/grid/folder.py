@@ -13,6 +13,7 @@ from lsoc_env.grid.assemble import assemble, check_unique
 from lsoc_env.grid.model import (
     BASE_KVA,
     DEVICE_KINDS,
+    UNRATED_KVA,
     Branches,
     Buses,
     Devices,
@@ -24,17 +25,18 @@ from lsoc_env.grid.topology import feeder_heads, steps_down
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.table import Table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # added ties, sources' impedance, generation_kvar and lines without a rating
 
 _BRANCH = ["name", "from_bus", "to_bus", "rating_kva"]
 # Required and optional columns.
 _TABLES = {
     "about": (["format_version"], ["feeder_a", "feeder_b", "feeder_c"]),
     "buses": (["name", "kv"], ["x", "y"]),
-    "sources": (["bus"], ["voltage_pu"]),
+    "sources": (["bus"], ["voltage_pu", "r_ohm", "x_ohm"]),
     "lines": ([*_BRANCH, "r_ohm", "x_ohm"], ["starts_feeder", "in_service"]),
     "transformers": ([*_BRANCH, "r_pct", "x_pct"], ["tap", "starts_feeder", "in_service"]),
-    "loads": (["name", "bus", "kw"], ["kvar", "generation_kw", "curtailable"]),
+    "ties": ([*_BRANCH, "r_ohm", "x_ohm"], []),
+    "loads": (["name", "bus", "kw"], ["kvar", "generation_kw", "curtailable", "generation_kvar"]),
     "devices": (["name", "kind", "bus", "kw"], ["kwh", "charge", "gives_kw"]),
 }
 
@@ -48,16 +50,17 @@ def write_folder(grid: Grid, folder: Path) -> None:
     buses, branches, loads = grid.buses, grid.branches, grid.loads
     heads = feeder_heads(branches, grid.feeders)
     starts = np.array([heads.get(branch, "") for branch in range(len(branches.name))])
-    ends = [
-        branches.name,
-        buses.name[branches.start],
-        buses.name[branches.end],
-        branches.rating_kva,
+    percent, yes = 100 * branches.rating_kva / BASE_KVA, np.full(len(starts), "yes")
+    wound, sources = is_transformer(grid), grid.sources
+    lines = [*_line_columns(buses, branches), starts, yes]
+    transformers = [
+        *lines[:4],
+        branches.r * percent,
+        branches.x * percent,
+        branches.tap,
+        starts,
+        yes,
     ]
-    ohm, percent = _ohm_per_unit(buses.kv[branches.start]), 100 * branches.rating_kva / BASE_KVA
-    yes, wound = np.full(len(starts), "yes"), is_transformer(grid)
-    lines = [*ends, branches.r * ohm, branches.x * ohm, starts, yes]
-    transformers = [*ends, branches.r * percent, branches.x * percent, branches.tap, starts, yes]
     marks = np.append(grid.feeders.name, "")[grid.feeders.landmarks]
     curtailable = np.where(loads.curtailable, "yes", "no")
     columns = {
@@ -75,15 +78,32 @@ def write_folder(grid: Grid, folder: Path) -> None:
             curtailable,
         ],
     }
+    if sources.r is not None and sources.x is not None:
+        columns["sources"] += [
+            z * _ohm_per_unit(buses.kv[sources.bus]) for z in (sources.r, sources.x)
+        ]
+    if loads.generation_kvar is not None:
+        columns["loads"].append(loads.generation_kvar)
+    if grid.ties is not None:
+        columns["ties"] = _line_columns(buses, grid.ties)
     if grid.devices is not None:
         named = replace(grid.devices, bus=buses.name[grid.devices.bus])
         columns["devices"] = list(fields(named).values())
-    elif (folder / "devices.csv").exists():  # an earlier grid's must not stay
-        columns["devices"] = []
+    for name in {"ties", "devices"} - set(columns):
+        if (folder / f"{name}.csv").exists():  # an earlier grid's must not stay
+            columns[name] = []
     with staged(folder) as scratch:
         for name, own in columns.items():
             rows = zip(*(column.tolist() for column in own), strict=True)
-            write_csv(scratch / f"{name}.csv", [*_TABLES[name][0], *_TABLES[name][1]], rows)
+            header = [*_TABLES[name][0], *_TABLES[name][1]][: len(own) or None]
+            write_csv(scratch / f"{name}.csv", header, rows)
+
+
+def _line_columns(buses: Buses, lines: Branches) -> list[Array]:
+    ohm = _ohm_per_unit(buses.kv[lines.start])
+    rating_kva = np.where(lines.rating_kva == UNRATED_KVA, np.nan, lines.rating_kva)
+    ends = buses.name[lines.start], buses.name[lines.end]
+    return [lines.name, *ends, rating_kva, lines.r * ohm, lines.x * ohm]
 
 
 def _ohm_per_unit(kv: Array) -> Array:
@@ -103,7 +123,7 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
                 check_version(
                     int(tables[name].numbers("format_version")[0]), FORMAT_VERSION, found[0]
                 )
-        elif name not in ("about", "transformers", "devices"):
+        elif name not in ("about", "transformers", "ties", "devices"):
             raise InputError(f"{folder}: has no {name}.csv")
 
     table = tables["buses"]
@@ -128,9 +148,15 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
         table.numbers("kvar", 0),
         table.numbers("generation_kw", 0, least=0),
         table.flags("curtailable", False),
+        given_kvar if (given_kvar := table.numbers("generation_kvar", 0)).any() else None,
     )
     table = tables["sources"]
     sources = Sources(table.indices("bus", "bus", names), table.numbers("voltage_pu", 1, 0, True))
+    r, x = (
+        table.numbers(key, 0, 0) / _ohm_per_unit(buses.kv[sources.bus])
+        for key in ("r_ohm", "x_ohm")
+    )
+    sources = replace(sources, r=r, x=x) if (r + x).any() else sources
     marks = {
         mark: name
         for mark in ("ABC" if "about" in tables else "")
@@ -138,7 +164,8 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
         if name
     }
     branches = Branches(*(column[live] for column in columns))
-    grid = assemble(buses, branches, loads, sources, heads, marks, notes)
+    ties = Branches(*_branches(tables["ties"], True, buses)[:-2]) if tables.get("ties") else None
+    grid = assemble(buses, branches, loads, sources, heads, marks, notes, ties)
     return replace(
         grid, devices=_devices(tables["devices"], grid) if tables.get("devices") else None
     )
@@ -169,7 +196,7 @@ def _branches(table: Table, lines: bool, buses: Buses) -> list[Array]:
     )
     if lines and (unequal := ~np.isclose(buses.kv[start], buses.kv[end], rtol=0.2)).any():
         raise table.error(int(unequal.argmax()), "a line must join buses of one voltage")
-    rating = table.numbers("rating_kva", least=0, strict=True)
+    rating = table.numbers("rating_kva", UNRATED_KVA if lines else None, least=0, strict=True)
     unit = "ohm" if lines else "pct"
     per_unit = _ohm_per_unit(buses.kv[start]) if lines else 100 * rating / BASE_KVA
     return [
@@ -177,7 +204,7 @@ def _branches(table: Table, lines: bool, buses: Buses) -> list[Array]:
         start,
         end,
         table.numbers(f"r_{unit}", least=0) / per_unit,
-        table.numbers(f"x_{unit}", least=0, strict=True) / per_unit,
+        table.numbers(f"x_{unit}", least=0) / per_unit,
         table.numbers("tap", 1, least=0, strict=True),
         rating,
         np.array(table.texts("starts_feeder", required=False), str),

@@ -11,6 +11,8 @@ from lsoc_env.base.arrays import Array, Record, digest, fields, frozen
 from lsoc_env.base.errors import unknown
 
 BASE_KVA = 1000.0
+UNRATED_KVA = 1e9  # the rating of a line that has none
+LEAST_REACTANCE = 1e-6  # that a jumper is given, since flows divide by it
 
 # `SUPPLY` is all that lies above the feeders. It carries flow, but never fails or is penalised.
 KINDS = ("cable", "transformer", "secondary", "supply")
@@ -48,6 +50,22 @@ class Loads(Record):
     kvar: Array
     generation_kw: Array
     curtailable: Array
+    generation_kvar: Array | None = None  # given constantly, where any is
+
+    @staticmethod
+    def of(name: Array, bus: Array, kva: Array, is_load: Array) -> "Loads":
+        """From the complex power that loads and other elements take. None is curtailable."""
+        follows = is_load | (kva.real > 0)
+        given_kvar = np.where(follows, 0, -kva.imag)
+        return Loads(
+            name,
+            bus,
+            np.maximum(kva.real, 0),
+            np.where(follows, kva.imag, 0),
+            np.maximum(-kva.real, 0),
+            np.zeros(len(bus), bool),
+            given_kvar if np.abs(given_kvar).max(initial=0) > 1e-3 else None,
+        )
 
     @cached_property
     def kva(self) -> Array:
@@ -80,6 +98,8 @@ class Devices(Record):
 class Sources(Record):
     bus: Array
     voltage_pu: Array
+    r: Array | None = None  # behind the bus, for AC; None for ideal sources
+    x: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +128,8 @@ class Grid(Record):
     feeders: Feeders
     notes: tuple[str, ...] = field(default=(), compare=False)
     devices: Devices | None = field(default=None, compare=False)  # no flow depends on them
+    ties: Branches | None = field(default=None, compare=False)  # open lines between feeders
+    open_points: Array | None = None  # (ties, 2) the buses that transfer may join; see `ties.py`
 
     def __repr__(self) -> str:
         return (
@@ -155,7 +177,8 @@ class Grid(Record):
     def to_arrays(self) -> dict[str, Array]:
         arrays = {"notes": np.array(self.notes, str)}
         for part in (part for part in _PARTS if getattr(self, part) is not None):
-            arrays |= {f"{part}.{k}": v for k, v in fields(getattr(self, part)).items()}
+            own = fields(getattr(self, part)).items()
+            arrays |= {f"{part}.{k}": v for k, v in own if v is not None}
         return arrays
 
     @staticmethod
@@ -175,4 +198,5 @@ _PARTS: dict[str, Any] = {
     "sources": Sources,
     "feeders": Feeders,
     "devices": Devices,
+    "ties": Branches,
 }

@@ -8,6 +8,7 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.grid.graph import components, walk
 from lsoc_env.grid.model import (
+    BASE_KVA,
     CABLE,
     SECONDARY,
     SUPPLY,
@@ -22,6 +23,10 @@ from lsoc_env.grid.model import (
 LOW_VOLTAGE_KV = 1.0
 # Forks within this share of the median impedance to the customers are substation bus work.
 BUS_WORK_SHARE = 0.05
+BUS_WORK_OHM = 0.05  # and never beyond this, about a hundred metres of line
+TRUNK_SHARE = 0.05  # of a fork's load. A branch with less is a lateral, and makes no bus work.
+# A level up to this voltage whose lines serve this share of its load is primary, whatever it feeds.
+HIGHEST_PRIMARY_KV, OWN_SHARE = 40.0, 0.2
 
 
 def steps_down(buses: Buses, branches: Branches) -> Array:
@@ -30,18 +35,27 @@ def steps_down(buses: Buses, branches: Branches) -> Array:
 
 
 def find_feeders(
-    buses: Buses, branches: Branches, loads: Loads, sources: Sources, heads: Mapping[int, str]
+    buses: Buses,
+    branches: Branches,
+    loads: Loads,
+    sources: Sources,
+    heads: Mapping[int, str],
+    tie_ends: Array,
 ) -> Feeders:
     """Split the primary network into radial feeders.
 
     `heads` names the first branch of each feeder. Where it is empty, a feeder starts at each
-    branch that leaves a substation's bus work, and is called F1, F2, ... in branch order.
+    branch that leaves a substation's bus work and leads to a load or a tie, and is called F1, F2,
+    ... in branch order. A step-down to a lower primary voltage counts as a section of its feeder.
     """
     n_buses, start, end = len(buses.name), branches.start, branches.end
     down = steps_down(buses, branches)
-    primary = _primary_buses(buses, branches, loads, down)
-    cable, transformer = primary[start] & ~down, primary[start] & down
-    entries = np.r_[sources.bus, end[down]]
+    zone = components(n_buses, start[~down], end[~down])
+    bus_kw = np.bincount(loads.bus, loads.kw + loads.generation_kw, n_buses)
+    through_kw = _through_kw(buses, branches, down, zone, bus_kw)
+    primary = _primary_buses(buses, branches, loads, sources, zone, through_kw, heads)
+    cable, transformer = primary[start] & primary[end], primary[start] & ~primary[end]
+    entries = np.r_[sources.bus, end[down & ~cable]]
     order, previous = walk(n_buses, start[cable], end[cable], entries[primary[entries]])
     in_tree = cable & ((previous[end] == start) | (previous[start] == end))
     far = np.where(previous[start] == end, start, end)
@@ -50,8 +64,14 @@ def find_feeders(
         taps = np.r_[start[transformer], loads.bus[primary[loads.bus]]]
         impedance = np.zeros(n_buses)
         impedance[far[in_tree]] = np.hypot(branches.r, branches.x)[in_tree]
-        bus_work = _bus_work(order, previous, impedance, taps)
-        leaving = np.flatnonzero(bus_work[near] & (transformer | in_tree & ~bus_work[far]))
+        below_kw = bus_kw + np.bincount(start[transformer], through_kw[transformer], n_buses)
+        below_kw[tie_ends] += 1e-9
+        for bus in order[previous[order] >= 0][::-1].tolist():
+            below_kw[previous[bus]] += below_kw[bus]
+        bus_work = _bus_work(order, previous, impedance, taps, below_kw, buses.kv)
+        leaving = bus_work[near] & (transformer | in_tree & ~bus_work[far])
+        loaded = leaving & (np.where(transformer, through_kw, below_kw[far]) > 0)
+        leaving = np.flatnonzero(loaded if loaded.any() else leaving)
         # Parallel cables to one bus start one feeder.
         target = np.where(transformer[leaving], n_buses + leaving, far[leaving])
         first = np.sort(leaving[np.unique(target, return_index=True)[1]])
@@ -92,17 +112,57 @@ def find_feeders(
     return Feeders(np.array(names), np.full(3, -1), of_branch, of_bus, upstream, kind)
 
 
-def _primary_buses(buses: Buses, branches: Branches, loads: Loads, down: Array) -> Array:
-    """The last level above low voltage: it serves customers and feeds no further such level."""
-    start, end = branches.start, branches.end
-    zone = components(len(buses.name), start[~down], end[~down])
-    medium = buses.kv > LOW_VOLTAGE_KV
+def _through_kw(buses: Buses, branches: Branches, down: Array, zone: Array, bus_kw: Array) -> Array:
+    """(branches,) for a step-down, an equal share of all the load below it; 0 for the others."""
+    zone_kw, through_kw = np.bincount(zone, bus_kw), np.zeros(len(down))
+    feeding = np.bincount(zone[branches.end[down]], minlength=len(zone_kw))
+    steps = np.flatnonzero(down)
+    for branch in steps[np.argsort(buses.kv[branches.end[steps]], kind="stable")].tolist():
+        below = zone[branches.end[branch]]
+        through_kw[branch] = zone_kw[below] / feeding[below]
+        zone_kw[zone[branches.start[branch]]] += through_kw[branch]
+    return through_kw
+
+
+def _primary_buses(
+    buses: Buses,
+    branches: Branches,
+    loads: Loads,
+    sources: Sources,
+    zone: Array,
+    through_kw: Array,
+    heads: Mapping[int, str],
+) -> Array:
+    """A level above low voltage that serves customers, with any such levels below it.
+
+    One that feeds another is subtransmission, unless a head is named in it or its own lines serve
+    much of its load.
+    """
+    start, end, n_zones = branches.start, branches.end, zone.max() + 1
+    down, medium = steps_down(buses, branches), buses.kv > LOW_VOLTAGE_KV
+    to_medium, to_low = down & medium[end], down & ~medium[end]
     serves = np.isin(zone, zone[np.r_[start[down], loads.bus]])
-    feeds_medium = np.isin(zone, zone[start[down & medium[end]]])
-    return np.asarray(medium & serves & ~feeds_medium)
+    feeds_medium = np.isin(zone, zone[start[to_medium]])
+    if heads:
+        own = np.isin(zone, zone[start[list(heads)]])
+    else:
+        kw = np.bincount(loads.bus, loads.kw, len(zone))
+        kw += np.bincount(start[to_low], through_kw[to_low], len(zone))
+        kw[np.r_[sources.bus, end[down]]] = 0  # at the substation itself
+        own_kw = np.bincount(zone, kw, n_zones)
+        passed_kw = np.bincount(zone[start[to_medium]], through_kw[to_medium], n_zones)
+        own = (own_kw > OWN_SHARE * (own_kw + passed_kw))[zone] & (buses.kv <= HIGHEST_PRIMARY_KV)
+        lower, upper = np.unique([zone[end[to_medium]], start[to_medium]], axis=1)
+        own &= ~np.isin(zone, zone[upper[np.bincount(lower, minlength=n_zones)[lower] > 1]])
+    primary = medium & serves & (own | ~feeds_medium)
+    for _ in np.unique(buses.kv[medium].round()):
+        primary |= np.isin(zone, zone[end[to_medium & primary[start]]])
+    return np.asarray(primary)
 
 
-def _bus_work(order: Array, previous: Array, impedance: Array, taps: Array) -> Array:
+def _bus_work(
+    order: Array, previous: Array, impedance: Array, taps: Array, below_kw: Array, kv: Array
+) -> Array:
     """The substation buses, and those up to the last fork close to them and above any tap."""
     distance, tapped = impedance.copy(), np.zeros(len(previous), bool)
     tapped[taps] = True
@@ -112,7 +172,12 @@ def _bus_work(order: Array, previous: Array, impedance: Array, taps: Array) -> A
         distance[bus] += distance[previous[bus]]
         tapped[bus] |= tapped[previous[bus]]
     close = distance <= BUS_WORK_SHARE * (np.median(distance[taps]) if len(taps) else 0)
-    forks = np.bincount(previous[previous >= 0], minlength=len(previous)) > 1
+    close &= distance * kv**2 * 1000 / BASE_KVA <= BUS_WORK_OHM
+    trunks = (previous >= 0) & (below_kw > 0) & (below_kw >= TRUNK_SHARE * below_kw[previous])
+    children = np.bincount(previous[previous >= 0], minlength=len(previous))
+    forks = (np.bincount(previous[trunks], minlength=len(previous)) > 1) | (
+        children > 1 / TRUNK_SHARE
+    )
     bus_work = close & forks & ~tapped
     for bus in reversed(inner):
         bus_work[previous[bus]] |= bus_work[bus]

@@ -15,7 +15,7 @@ from lsoc_env.tables.cells import Cell, read_sheet, text_of
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.numbers import decimal_mark, is_missing, is_unit_row, to_number
 
-_YES, _NO = {"yes", "y", "true", "1", "x"}, {"no", "n", "false", "0"}
+YES, NO = {"yes", "y", "true", "1", "x"}, {"no", "n", "false", "0"}
 
 
 def plain(header: Cell) -> str:
@@ -95,9 +95,9 @@ class Table:
     def flags(self, column: str, default: bool) -> Array:
         texts = [text.lower() for text in self.texts(column, required=False)]
         for row, text in enumerate(texts):
-            if text not in {"", *_YES, *_NO}:
+            if text not in {"", *YES, *NO}:
                 raise self.error(row, f"{column} must be yes or no, not {text!r}")
-        return np.array([text in _YES if text else default for text in texts], bool)
+        return np.array([text in YES if text else default for text in texts], bool)
 
     def numbers(
         self,
