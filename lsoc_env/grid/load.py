@@ -1,13 +1,17 @@
 """Opening a grid by name, path or object."""
 
+import difflib
 import os
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from lsoc_env.base.cache import on_disk
-from lsoc_env.base.errors import InputError, check_limit, listing
+from lsoc_env.base.errors import InputError, MissingExtraError, check_limit, listing
 from lsoc_env.grid.defaults import CURTAILABLE_SHARE, complete
 from lsoc_env.grid.model import Grid
+from lsoc_env.grid.pandapower_files import read_json, read_workbook, shipped_networks
 from lsoc_env.tables.formats import FileFormat
 
 CITY_NAMES = ("paper", "small", "event-city", "event-town")
@@ -18,8 +22,9 @@ def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
 
     Args:
         source: `"paper"`, `"small"`, `"event-city"` or `"event-town"` for a synthetic city; the
-            path of a folder of tables, a pandapower `.json` or an OpenDSS `.dss` file (which is a
-            script, and is run); a pandapower network; or a Grid.
+            name of one of pandapower's networks, such as `"mv_oberrhein"` or `"cigre_mv"`; the
+            path of a folder of tables, a pandapower `.json` or `.xlsx`, or an OpenDSS `.dss` file
+            (which is a script, and is run); a pandapower network; or a Grid.
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
         options: `encoding`, `decimal` and `sheet`, where a folder's tables leave them open.
     """
@@ -57,16 +62,39 @@ def _read(path: Path, form: FileFormat) -> Grid:
         from lsoc_env.grid.folder import read_folder
 
         return read_folder(path, form)
-    if not path.exists():
+    if not path.exists() and not str(path).isidentifier():
         raise InputError(f"no such file or folder; the built-in grids are {listing(CITY_NAMES)}")
+    if not path.exists():
+        return _through_pandapower(str(path).lower(), lambda: _shipped(str(path).lower()))
     check_limit(path.stat().st_size, "bytes in a file", path)
     if path.suffix.lower() == ".dss":
-        from lsoc_env.grid.from_opendss import from_opendss
+        from lsoc_env.grid.opendss.reader import from_opendss
 
         return from_opendss(path)  # never cached: a script may read any other file
-    if path.suffix.lower() == ".json":
-        from lsoc_env.grid.from_pandapower import read_json
+    if reader := {".json": read_json, ".xlsx": read_workbook}.get(path.suffix.lower()):
+        return _through_pandapower(path.read_bytes(), lambda: reader(path))
+    raise InputError(
+        "a grid is a folder of tables, a pandapower .json or .xlsx, or an OpenDSS .dss file"
+    )
 
-        key = (path.read_bytes(),)
-        return Grid.from_arrays(on_disk("grids", key, lambda: read_json(path).to_arrays()))
-    raise InputError("a grid is a folder of tables, a pandapower .json or an OpenDSS .dss file")
+
+def _through_pandapower(key: object, network: Callable[[], Any]) -> Grid:
+    from lsoc_env.grid.from_pandapower import from_pandapower
+
+    return Grid.from_arrays(
+        on_disk("grids", (key,), lambda: from_pandapower(network()).to_arrays())
+    )
+
+
+def _shipped(name: str) -> Any:
+    built_in = f"no such file or folder; the built-in grids are {listing(CITY_NAMES)}"
+    try:
+        known = shipped_networks()
+    except MissingExtraError as error:
+        raise InputError(f"{built_in}. For pandapower's by name, {error}") from None
+    if name not in known:
+        close = difflib.get_close_matches(name, [*CITY_NAMES, *known], n=1)
+        hint = f"; did you mean {close[0]!r}?" if close else ", such as mv_oberrhein and cigre_mv"
+        raise InputError(f"{built_in} and pandapower's networks{hint}")
+    with warnings.catch_warnings(action="ignore"):
+        return known[name]()

@@ -1,0 +1,166 @@
+"""The branches of a pandapower network, with pandapower's own impedances and solution."""
+
+import contextlib
+import copy
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, require
+from lsoc_env.grid.circuit import star_legs
+from lsoc_env.grid.comparison import Solution
+from lsoc_env.grid.model import BASE_KVA, UNRATED_KVA, Branches
+from lsoc_env.grid.pandapower_tables import column, names_of, positions
+
+SIDES = ("hv", "mv", "lv")
+# The columns that must be numbers, and the least that each may be. 0 itself will do for -1.
+_NEEDED = {
+    "bus": {"vn_kv": 0},
+    "line": {"length_km": -1, "r_ohm_per_km": -1, "x_ohm_per_km": -np.inf},
+    "trafo": {"sn_mva": 0, "vk_percent": 0, "vkr_percent": -1, "vn_hv_kv": 0, "vn_lv_kv": 0},
+    "trafo3w": {
+        key.format(side): 0 for side in SIDES for key in ("sn_{}_mva", "vk_{}_percent", "vn_{}_kv")
+    },
+}
+
+
+class Found(NamedTuple):
+    """Lines, transformers, each side of the three-winding ones, and open switches between buses."""
+
+    branches: Branches
+    is_closed: Array
+    is_line: Array
+    shift_degrees: Array
+    starts_feeder: Array
+    solution: Solution | None
+
+
+def read_branches(net: Any) -> Found:
+    line, trafo, three = net.line, net.trafo, net.trafo3w
+    opened = net.switch[~net.switch.closed.astype(bool)]
+    gaps, star = opened[opened.et == "b"], len(net.bus) + np.arange(len(three))
+    sides = [positions(net, three[f"{side}_bus"]) for side in SIDES]
+    start = np.r_[
+        positions(net, np.r_[line.from_bus, trafo.hv_bus]),
+        sides[0],
+        star,
+        star,
+        positions(net, gaps.bus),
+    ]
+    end = np.r_[
+        positions(net, np.r_[line.to_bus, trafo.lv_bus]),
+        star,
+        *sides[1:],
+        positions(net, gaps.element),
+    ]
+    is_closed = [
+        table.in_service.to_numpy(bool) & ~table.index.isin(opened.element[opened.et == kind])
+        for table, kind in [(line, "l"), (trafo, "t")]
+    ]
+    cut = set(zip(opened.element[opened.et == "t3"], opened.bus[opened.et == "t3"], strict=True))
+    for side in SIDES:
+        whole = [pair not in cut for pair in zip(three.index, three[f"{side}_bus"], strict=True)]
+        is_closed.append(three.in_service.to_numpy(bool) & np.array(whole, bool))
+
+    checked, unknown = _checked_copy(net)
+    r, x, tap, shift = (np.r_[own, np.zeros(len(gaps))] for own in _parameters(checked))
+    r[: len(line)][unknown] = np.nan
+    legs = slice(len(line) + len(trafo), len(r) - len(gaps))
+    r[legs], x[legs] = (star_legs(own[legs].reshape(3, -1)).ravel() for own in (r, x))
+    per_ka = np.sqrt(3) * net.bus.vn_kv.to_numpy(float)
+    rating_kva = 1000 * np.r_[
+        per_ka[start[: len(line)]]
+        * column(line, "max_i_ka", 0.0)
+        * column(line, "df", 1.0)
+        * line.parallel,
+        checked.trafo.sn_mva * column(trafo, "df", 1.0) * trafo.parallel,
+        *(checked.trafo3w[f"sn_{side}_mva"] for side in SIDES),
+        per_ka[positions(net, gaps.bus)] * column(gaps, "in_ka", 0.0),
+    ].astype(float)
+    rating_kva = np.where(rating_kva == 0, UNRATED_KVA, rating_kva.clip(max=UNRATED_KVA))
+    named = [
+        ("line", names_of(line, "line", True)),
+        ("trafo", names_of(trafo, "trafo", True)),
+        *(("trafo3w", np.strings.add(names_of(three, "trafo3w", True), f" {s}")) for s in SIDES),
+        ("switch", names_of(gaps, "switch", True)),
+    ]
+    kinds = np.concatenate([np.full(len(names), kind) for kind, names in named])
+    names = np.concatenate([names for _, names in named])
+    starts = np.r_[column(line, "starts_feeder", ""), column(trafo, "starts_feeder", "")]
+    return Found(
+        Branches(names, start, end, r, x, np.where(tap == 0, 1, tap), rating_kva),
+        np.concatenate([*is_closed, np.zeros(len(gaps), bool)]),
+        np.isin(kinds, ["line", "switch"]),
+        shift,
+        np.r_[starts, np.full(len(names) - len(starts), "")],
+        _solution(checked, rating_kva),
+    )
+
+
+def _checked_copy(net: Any) -> tuple[Any, Array]:
+    """One that pandapower can convert, and the lines out of service whose impedance is unknown."""
+    checked, unknown = copy.deepcopy(net), np.zeros(len(net.line), bool)
+    for kind, columns in _NEEDED.items():
+        table = checked[kind]
+        for name, least in columns.items():
+            values = column(table, name, np.nan)
+            bad = ~(np.isfinite(values) & (values >= 0 if least == -1 else values > least))
+            if (refused := bad & table.in_service.to_numpy(bool)).any():
+                need = {0: "positive", -1: "at least 0"}.get(least, "a number")  # type: ignore[call-overload]
+                raise InputError(
+                    f"{kind} {str(names_of(table, kind)[refused][0])!r}: {name} is "
+                    f"{values[refused][0]:g}, and must be {need}"
+                )
+            table[name] = np.where(bad, 1.0, values)
+            unknown |= bad if kind == "line" else False
+    lines = checked.line  # pandapower divides by these
+    lines["length_km"] = lines.length_km.clip(lower=1e-9)
+    kv = checked.bus.vn_kv.to_numpy()[positions(net, lines.from_bus)]
+    lines["x_ohm_per_km"] = lines.x_ohm_per_km.where(lines.x_ohm_per_km != 0, 1e-12 * kv**2)
+    return checked, unknown
+
+
+def _parameters(checked: Any) -> tuple[Array, ...]:
+    """r, x, tap and shift. pandapower works out taps and magnetising branches itself."""
+    whole = copy.deepcopy(checked)
+    for name in ("switch", "ext_grid", "gen", "sgen", "storage", "measurement"):
+        whole[name] = whole[name].iloc[:0].copy()
+    for table in (whole.bus, whole.line, whole.trafo, whole.trafo3w):
+        table["in_service"] = True
+    require("pandapower", "grids").create_ext_grid(whole, whole.bus.index[0])
+    to_ppc = require("pandapower.converter.pypower.to_ppc", "grids").to_ppc
+    with warnings.catch_warnings(action="ignore"):
+        case = to_ppc(whole, init="flat", check_connectivity=False, mode="pf")
+    count = len(whole.line) + len(whole.trafo) + 3 * len(whole.trafo3w)
+    r, x, tap, shift = case["branch"][:count, [2, 3, 8, 9]].real.T
+    per_unit = BASE_KVA / (1000 * case["baseMVA"])
+    return r * per_unit, x * per_unit, tap, shift
+
+
+def _solution(net: Any, rating_kva: Array) -> Solution | None:
+    """In AC, or in DC where that fails."""
+    pandapower = require("pandapower", "grids")
+    for kind, run in [("AC", pandapower.runpp), ("DC", pandapower.rundcpp)]:
+        # It raises UserWarning, its own errors and NumPy's.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            run(net, numba=False)
+            three = net.res_trafo3w
+            mw = [
+                net.res_line.p_from_mw,
+                net.res_trafo.p_hv_mw,
+                three.p_hv_mw,
+                -three.p_mv_mw,
+                -three.p_lv_mw,
+            ]
+            kw, loading = np.zeros((2, len(rating_kva)))
+            kw[: sum(map(len, mw))] = 1000 * np.concatenate(mw)
+            loading = np.abs(kw) / rating_kva
+            own = np.r_[net.res_line.loading_percent, net.res_trafo.loading_percent] / 100
+            loading[: len(own)] = np.where(np.isfinite(own), own, loading[: len(own)])
+            load_mw = (
+                net.res_load.p_mw.clip(lower=0).sum() + net.res_storage.p_mw.clip(lower=0).sum()
+            )
+            return Solution(f"pandapower's {kind} solution", kw, loading, 1000 * float(load_mw))
+    return None

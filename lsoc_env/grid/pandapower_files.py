@@ -1,0 +1,71 @@
+"""Opening pandapower's networks: its JSON, its workbooks, and those that it ships."""
+
+import inspect
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lsoc_env.base.errors import InputError, listing, require
+from lsoc_env.tables.cells import decode
+
+# What other programs' JSON has at its top.
+_OTHERS = {"features": "GeoJSON", "attributes": "power-grid-model's", "baseMVA": "a MATPOWER case"}
+
+
+def read_json(path: Path) -> Any:
+    text = decode(path.read_bytes(), path, None, [])
+    try:
+        top = json.loads(text)
+    except ValueError as error:
+        raise InputError(f"is not valid JSON ({error})") from None
+    if (
+        not isinstance(top, dict)
+        or not (top.get("_class") == "pandapowerNet" or "bus" in top)
+        or "baseMVA" in top
+    ):
+        keys = list(top) if isinstance(top, dict) else []
+        kind = next((f"; it looks like {name}" for key, name in _OTHERS.items() if key in keys), "")
+        found = f"its keys are {listing(keys)}" if keys else "it has no keys"
+        raise InputError(f"is JSON, but is not a pandapower network: {found}{kind}")
+    return _opened(require("pandapower", "grids").from_json_string, text)
+
+
+def read_workbook(path: Path) -> Any:
+    import pandas as pd
+
+    try:
+        with pd.ExcelFile(path) as book:
+            sheets = book.sheet_names
+    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
+        raise InputError(f"is not a readable .xlsx workbook ({error})") from None
+    if "bus" not in sheets:
+        raise InputError(
+            f"is not a pandapower workbook: it has no sheet 'bus', but {listing(sheets)}. "
+            "For our own tables, give their folder"
+        )
+    return _opened(require("pandapower", "grids").from_excel, str(path))
+
+
+def _opened(reader: Any, source: str) -> Any:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            net = reader(source, convert=True)
+        if not len(net.bus):
+            raise ValueError("it has no buses")
+    except Exception as error:  # pandapower lets through whatever its decoder meets
+        raise InputError(f"is not a pandapower network ({error})") from None
+    return net
+
+
+def shipped_networks() -> dict[str, Any]:
+    """The functions of `pandapower.networks` that need no argument, with or without `create_`."""
+    found = {}
+    for name, make in vars(require("pandapower.networks", "grids")).items():
+        if not inspect.isfunction(make) or not make.__module__.startswith("pandapower.networks"):
+            continue
+        parameters = inspect.signature(make).parameters.values()
+        if all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in parameters):
+            short = name.lower().removeprefix("create_")
+            found |= dict.fromkeys([short.replace("_network_", "_"), short, name.lower()], make)
+    return found
