@@ -141,10 +141,15 @@ def read_study(path: Path) -> Study:
     def beside(name: str) -> str:
         return os.path.normpath(path.parent / name)
 
+    def is_name(grid: str) -> bool:
+        return grid.lower() in CITY_NAMES or (
+            grid.isidentifier() and not (path.parent / grid).exists()
+        )
+
     files = {}
     for key in ("grid", "history", "forecast", "contracts", "sources", "temperature"):
         value = getattr(study.task, key)
-        if isinstance(value, str) and not (key == "grid" and value.lower() in CITY_NAMES):
+        if isinstance(value, str) and not (key == "grid" and is_name(value)):
             files[key] = beside(value)
     options = {
         label: {"policy": beside(name)}

@@ -25,6 +25,8 @@ def say(message: object) -> None:
 
 
 def note(message: object, kind: str = "note") -> None:
+    if str(message).startswith("warning: "):
+        kind, message = str(message).split(": ", 1)
     style = "dim" if kind == "note" else "red"
     Console(stderr=True, soft_wrap=True).print(_text(f"{kind}: {message}", style))
 

@@ -1,0 +1,223 @@
+"""The elements of a compiled circuit, each by its terminals and phases."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsoc_env.base.errors import InputError
+from lsoc_env.grid.circuit import star_legs
+
+ROOT_3 = math.sqrt(3)
+_REFUSED = {"isource", "autotrans", "indmach012", "upfc", "vsconverter", "vccs", "fault"}
+
+
+class Terminal(NamedTuple):
+    bus: str
+    phases: tuple[int, ...]
+
+
+@dataclass
+class Link:
+    """A line, or one way through a transformer."""
+
+    name: str
+    start: Terminal
+    end: Terminal
+    is_closed: bool
+    kw: float = 0.0  # into the start, in OpenDSS's solution
+    loading: float = 0.0
+    is_switch: bool = False
+    ohm: complex = 0j  # of a line, as three phases that carry its power would have it
+    amps: float = 0.0  # a line's rating times its phases
+    kva: float = 0.0  # a transformer's rating
+    per_unit: complex = 0j  # a transformer's impedance, on that rating
+    kv: tuple[float, float] = (0, 0)  # a transformer's rated voltages, between phases
+    taps: tuple[float, float] = (1, 1)
+    shift: float = 0.0
+
+
+class Unit(NamedTuple):
+    """A load, a generator, or storage."""
+
+    name: str
+    kind: str
+    at: Terminal
+    is_live: bool
+    kva: complex  # that it takes
+    solved_kw: float
+    rated_kw: float = 0.0
+    kwh: float = math.nan
+    charge: float = math.nan
+
+
+class Source(NamedTuple):
+    at: Terminal
+    kv: float
+    voltage_pu: float
+    degrees: float
+    ohm: complex
+
+
+class _Winding(NamedTuple):
+    at: Terminal
+    kv: float  # between phases
+    kva: float
+    tap: float
+    r: float  # per unit, on the first winding's rating
+    is_delta: bool
+    is_closed: bool
+    kw: float
+    loading: float
+
+
+class Elements:
+    def __init__(self, dss: Any) -> None:
+        self._dss, self._now = dss, dss.CktElement
+        self.links: list[Link] = []
+        self.units: list[Unit] = []
+        self.sources: list[Source] = []
+        self.shunts: list[str] = []
+        for element in dss.Circuit.AllElementNames():
+            kind, name = element.lower().split(".", 1)
+            dss.Circuit.SetActiveElement(element)
+            if kind in _REFUSED and self._now.Enabled():
+                raise InputError(
+                    f"cannot model {element}; disable it, or give it as a load or a line"
+                )
+            if kind in ("line", "reactor", "capacitor"):
+                self._line(kind, name)
+            elif kind == "transformer":
+                self.links += self._transformer(name)
+            elif kind in ("load", "generator", "pvsystem", "storage"):
+                self._unit(kind, name)
+            elif kind == "vsource" and self._is_closed():
+                self._source()
+        self.links.sort(key=lambda link: link.kva > 0)
+        self.units.sort(key=lambda unit: unit.kind != "load")
+
+    def _terminals(self) -> list[Terminal]:
+        """Nodes past the third are neutrals."""
+        found, n_phases = [], self._now.NumPhases()
+        for text in self._now.BusNames():
+            bus, *given = text.lower().split(".")
+            nodes = [*map(int, filter(None, given)), *range(len(given) + 1, n_phases + 1)]
+            found.append(Terminal(bus, tuple(n for n in nodes if 1 <= n <= 3) or (0,)))
+        return found
+
+    def _is_closed(self, terminals: tuple[int, ...] | None = None) -> bool:
+        """Whether any phase goes through."""
+        now = self._now
+        ends = terminals or range(1, now.NumTerminals() + 1)
+        if not now.Enabled() or not any(now.IsOpen(end, 0) for end in ends):
+            return bool(now.Enabled())
+        phases = range(1, now.NumPhases() + 1)
+        return any(not any(now.IsOpen(end, phase) for end in ends) for phase in phases)
+
+    def _solved(self) -> tuple[Any, Any]:
+        """By terminal: the kW into it, and its largest current."""
+        if not self._now.Enabled():
+            return np.zeros(self._now.NumTerminals()), np.zeros(self._now.NumTerminals())
+        amps = np.reshape(self._now.CurrentsMagAng()[::2], (self._now.NumTerminals(), -1))
+        return self._now.TotalPowers()[::2], amps[:, : self._now.NumPhases()].max(1)
+
+    def _value(self, name: str) -> Any:
+        return self._dss.Properties.Value(name)
+
+    def _line(self, kind: str, name: str) -> None:
+        start, end = (self._terminals() * 2)[:2]
+        if start.bus == end.bus:
+            self.shunts += [name] * (kind != "line" and self._now.Enabled())
+            return
+        link, (kw, amps) = Link(name, start, end, self._is_closed()), self._solved()
+        rated, n = self._now.NormalAmps(), len(start.phases)
+        if kind == "line":
+            lines = self._dss.Lines
+            lines.Name(name)
+            ohm = (np.array(lines.RMatrix()) + 1j * np.array(lines.XMatrix())) * lines.Length()
+            ohm, link.is_switch = ohm.reshape(lines.Phases(), -1), lines.IsSwitch()
+        elif link.is_closed:
+            width = self._now.NumConductors()
+            admittance = np.array(self._now.YPrim()).view(complex).reshape(2 * width, -1)
+            ohm = -np.linalg.pinv(admittance[:width, width:])
+        else:
+            ohm = np.full((n, n), np.nan)
+        ohm = ohm[:n, :n]
+        mutual = (ohm.sum() - ohm.trace()) / max(n * (n - 1), 1)
+        link.ohm, link.amps = complex(ohm.trace() / n - mutual) * 3 / n, rated * n
+        link.kw, link.loading = kw[0], amps[0] / rated if rated > 0 else 0.0
+        self.links.append(link)
+
+    def _windings(self, name: str) -> list[_Winding]:
+        own, n_phases, found = self._dss.Transformers, self._now.NumPhases(), []
+        terminals = zip(self._terminals(), *self._solved(), strict=True)
+        own.Name(name)
+        for number, (at, kw, amps) in enumerate(terminals, 1):
+            own.Wdg(number)
+            kv, kva, is_delta = own.kV(), own.kVA(), own.IsDelta()
+            loading = amps * kv * (1 if n_phases == 1 else n_phases / ROOT_3) / kva
+            kv *= ROOT_3 if n_phases == 1 and len(at.phases) == 1 else 1  # it was to neutral
+            rated = kv, kva, own.Tap(), own.R() / 100, is_delta
+            found.append(_Winding(at, *rated, self._is_closed((number,)), kw, loading))
+        return found
+
+    def _transformer(self, name: str) -> Iterator[Link]:
+        first, *others = windings = self._windings(name)
+        if len(others) > 2:
+            raise InputError(f"cannot model Transformer.{name}, with {len(windings)} windings")
+        own, lag = self._dss.Transformers, 0
+        if self._now.NumPhases() == 3:
+            lag = -30 if self._value("leadlag").lower() in ("lead", "euro") else 30
+        if len(others) == 1:
+            yield _between(name, first, others[0], first.r + others[0].r + 0.01j * own.Xhl(), lag)
+            return
+        r, x = np.array([w.r for w in windings]), np.array([own.Xlt(), own.Xht(), own.Xhl()]) / 100
+        x = x.sum() / 2 - x  # to the star point
+        if others[0].at.bus == others[1].at.bus:  # centre-tapped: the halves share the load
+            both = Terminal(others[0].at.bus, others[0].at.phases + others[1].at.phases)
+            per_unit = (r + 1j * x) @ [1, 0.25, 0.25]
+            yield _between(name, first, others[0]._replace(at=both), per_unit, lag)
+            return
+        legs = star_legs(r) + 1j * star_legs(x)
+        star = first._replace(at=Terminal(f"{name} star", first.at.phases), tap=1, is_closed=True)
+        yield _between(f"{name} winding 1", first, star, legs[0], lag)
+        for number, (winding, leg) in enumerate(zip(others, legs[1:], strict=True), 2):
+            side = star._replace(kva=winding.kva, kw=-winding.kw, loading=winding.loading)
+            per_unit = leg * winding.kva / first.kva
+            yield _between(f"{name} winding {number}", side, winding, per_unit, lag)
+
+    def _unit(self, kind: str, name: str) -> None:
+        dss, (at, *_), live = self._dss, self._terminals(), self._is_closed()
+        solved = complex(*self._now.TotalPowers()[:2]) if live else 0j
+        unit = Unit(name, kind, at, live, solved, solved.real)
+        if kind == "load":  # at nominal voltage, as the multiplier leaves it
+            dss.Loads.Name(name)
+            factor = dss.Solution.LoadMult() if int(dss.Loads.Status()) == 0 else 1.0
+            factor *= (1 + dss.Solution.PctGrowth() / 100) ** max(dss.Solution.Year() - 1, 0)
+            unit = unit._replace(kva=factor * complex(dss.Loads.kW(), dss.Loads.kvar()))
+        elif kind == "pvsystem":
+            unit = unit._replace(rated_kw=float(self._value("Pmpp")))
+        elif kind == "storage":
+            kw, kwh, percent = (
+                float(self._value(key)) for key in ("kWRated", "kWhRated", "%Stored")
+            )
+            unit = unit._replace(rated_kw=kw, kwh=kwh, charge=percent / 100)
+        self.units.append(unit)
+
+    def _source(self) -> None:
+        kv, pu, degrees, r, x = (
+            float(self._value(key)) for key in ("basekv", "pu", "angle", "r1", "x1")
+        )
+        kv *= ROOT_3 if self._now.NumPhases() == 1 else 1
+        self.sources.append(Source(self._terminals()[0], kv, pu, degrees, complex(r, x)))
+
+
+def _between(name: str, one: _Winding, other: _Winding, per_unit: complex, lag: float) -> Link:
+    """`lag` is the low side's, where just one of them is a delta."""
+    link = Link(name, one.at, other.at, one.is_closed and other.is_closed, one.kw, one.loading)
+    link.kva, link.per_unit = one.kva, per_unit
+    link.kv, link.taps = (one.kv, other.kv), (one.tap, other.tap)
+    link.shift = lag * (one.is_delta != other.is_delta) * (1 if one.kv >= other.kv else -1)
+    return link

@@ -1,0 +1,155 @@
+"""From a script's circuit to a Grid, checked against OpenDSS's own solution."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import InputError, check_limit, listing
+from lsoc_env.grid.circuit import Circuit, apart_from_loads
+from lsoc_env.grid.comparison import Solution
+from lsoc_env.grid.graph import walk
+from lsoc_env.grid.model import (
+    BASE_KVA,
+    UNRATED_KVA,
+    Branches,
+    Buses,
+    Devices,
+    Grid,
+    Loads,
+    Sources,
+)
+from lsoc_env.grid.opendss.elements import ROOT_3, Elements, Link, Unit
+from lsoc_env.grid.opendss.phases import Nodes, with_banks
+from lsoc_env.grid.opendss.script import run_script, solve
+
+SAME_BASE = 0.03  # a declared voltage base this near to a winding's voltage is taken for it
+_DEVICES = {"pvsystem": "solar", "storage": "battery"}
+
+
+def from_opendss(path: Path) -> Grid:
+    dss = run_script(path)
+    converged = solve(dss)
+    check_limit(dss.Circuit.NumBuses(), "buses", "the circuit")
+    elements, notes = Elements(dss), []
+    if not elements.sources or not elements.links:
+        raise InputError("the circuit has no source in service, or no line or transformer")
+    if elements.shunts:
+        notes.append(
+            f"reactive compensation is not modelled, and left out: {listing(elements.shunts)}"
+        )
+    nodes = Nodes(elements, dss.Circuit.AllBusNames())
+    links = with_banks(elements.links, nodes)
+    kv = _voltages(elements, links, nodes, np.array(dss.Settings.VoltageBases()))
+    switches = [(nodes[s.start], nodes[s.end]) for s in links if s.is_switch and s.is_closed]
+    links = [_downward(link) for link in links if not (link.is_switch and link.is_closed)]
+    solution = None
+    if converged:
+        load_kw = sum(unit.solved_kw for unit in elements.units if unit.kind == "load")
+        kw, loading = np.reshape([(link.kw, link.loading) for link in links], (-1, 2)).T
+        solution = Solution("OpenDSS's solution", kw, loading, load_kw)
+    else:
+        notes.append("warning: OpenDSS cannot solve this circuit, so its reading is unchecked")
+    at = np.array([nodes[source.at] for source in elements.sources])
+    _, own_kv, voltage_pu, degrees, ohm = map(
+        np.array, zip(*(s._replace(at=0) for s in elements.sources), strict=True)
+    )  # type: ignore[arg-type]
+    per_unit = ohm * BASE_KVA / 1000 / kv[at] ** 2
+    return Circuit(
+        buses=Buses(nodes.name, kv, _coordinates(dss, nodes.bus)),
+        bus_is_live=np.ones(len(kv), bool),
+        joined=np.reshape(switches, (-1, 2)).astype(int).T,
+        branches=_branches(links, nodes, kv),
+        is_closed=np.array([link.is_closed for link in links], bool),
+        is_line=np.array([not link.kva for link in links], bool),
+        shift_degrees=np.array([link.shift for link in links]),
+        loads=_loads(elements.units, nodes),
+        load_is_live=np.array([unit.is_live for unit in elements.units], bool),
+        sources=Sources(at, voltage_pu * own_kv / kv[at], per_unit.real, per_unit.imag),
+        source_degrees=degrees,
+        devices=_devices(elements.units, nodes),
+        notes=notes,
+        solution=solution,
+    ).to_grid()
+
+
+def _voltages(elements: Elements, links: list[Link], nodes: Nodes, bases: Array) -> Array:
+    """Each node's kV between phases, from the sources and the windings. Declared bases can lack."""
+
+    def nominal(kv: float) -> float:
+        near = bases[np.abs(bases / kv - 1) < SAME_BASE]
+        return float(near[np.abs(near - kv).argmin()]) if len(near) else float(f"{kv:.4g}")
+
+    closed = [link for link in links if link.is_closed]
+    start, end = [nodes[link.start] for link in closed], [nodes[link.end] for link in closed]
+    windings = {}
+    for link, one, other in zip(closed, start, end, strict=True):
+        if link.kva and not 0.8 <= link.kv[0] / link.kv[1] <= 1.25:  # else it is a regulator
+            windings[one, other], windings[other, one] = link.kv[1], link.kv[0]
+    kv, roots = np.ones(len(nodes.name)), [nodes[source.at] for source in elements.sources]
+    kv[roots] = [nominal(source.kv) for source in elements.sources]
+    order, previous = walk(len(kv), np.array(start, int), np.array(end, int), np.array(roots))
+    for node, above in zip(order.tolist(), previous[order].tolist(), strict=True):
+        if above >= 0:
+            kv[node] = nominal(windings[above, node]) if (above, node) in windings else kv[above]
+    return kv
+
+
+def _downward(link: Link) -> Link:
+    """A transformer starts at its higher voltage."""
+    if link.kv[1] > 1.25 * link.kv[0]:
+        link.start, link.end, link.kv, link.taps = (
+            link.end,
+            link.start,
+            link.kv[::-1],
+            link.taps[::-1],
+        )
+        link.kw, link.shift = -link.kw, -link.shift
+    return link
+
+
+def _branches(links: list[Link], nodes: Nodes, kv: Array) -> Branches:
+    start = np.array([nodes[link.start] for link in links], int)
+    end = np.array([nodes[link.end] for link in links], int)
+    rows = []
+    for link, high, low in zip(links, kv[start].tolist(), kv[end].tolist(), strict=True):
+        if link.kva:
+            one, other = (
+                v * tap / base for v, tap, base in zip(link.kv, link.taps, (high, low), strict=True)
+            )
+            rows.append((link.per_unit * other**2 * BASE_KVA / link.kva, one / other, link.kva))
+        else:
+            rating = link.amps * high / ROOT_3 if link.amps > 0 else UNRATED_KVA
+            rows.append((link.ohm * BASE_KVA / 1000 / high**2, 1, rating))
+    per_unit, tap, rating_kva = np.reshape(rows, (-1, 3)).T
+    names = np.array([link.name for link in links], str)
+    return Branches(
+        names, start, end, per_unit.real.clip(min=0), per_unit.imag, tap.real, rating_kva.real
+    )
+
+
+def _loads(units: list[Unit], nodes: Nodes) -> Loads:
+    names, kinds = (
+        np.array([getattr(unit, key) for unit in units], str) for key in ("name", "kind")
+    )
+    kva, bus = np.array([unit.kva for unit in units], complex), [nodes[unit.at] for unit in units]
+    return Loads.of(apart_from_loads(names, kinds), np.array(bus, int), kva, kinds == "load")
+
+
+def _devices(units: list[Unit], nodes: Nodes) -> Devices | None:
+    rows = [
+        (u.name, _DEVICES[u.kind], nodes[u.at], u.rated_kw, u.kwh, u.charge, -u.kva.real)
+        for u in units
+        if u.kind in _DEVICES and u.is_live
+    ]
+    return Devices(*map(np.array, zip(*rows, strict=True))) if rows else None
+
+
+def _coordinates(dss: Any, buses: Array) -> Array:
+    places = {}
+    for number, name in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(number)
+        if dss.Bus.Coorddefined():
+            places[name] = dss.Bus.X(), dss.Bus.Y()
+    return np.array([places.get(bus, (np.nan, np.nan)) for bus in buses.tolist()])

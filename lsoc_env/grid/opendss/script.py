@@ -1,0 +1,87 @@
+"""Running a script as it would run on Windows, and solving the circuit that it leaves."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from lsoc_env.base.errors import InputError, require
+from lsoc_env.tables.cells import decode, read_bytes
+
+_NAME = r"""(?P<name>"[^"]+"|'[^']+'|\([^)]+\)|\[[^\]]+\]|[^\s)\]}"',!]+)"""
+_INCLUDE = re.compile(rf"\s*(?P<verb>redirect|compile)\s+(?:file\s*=\s*)?{_NAME}", re.IGNORECASE)
+_DATA = re.compile(
+    rf"(?P<lead>^\s*(?:buscoords|latlongcoords)\s+|file\s*=\s*){_NAME}", re.IGNORECASE
+)
+MOST_DEPTH = 32
+
+
+def run_script(path: Path) -> Any:
+    """An OpenDSS engine of its own, which holds the circuit."""
+    opendss = require("opendssdirect", "grids")
+    dss, path = opendss.NewContext(), path.resolve()
+    dss.Basic.AllowEditor(False)  # a script's `show` commands would open one
+    with contextlib.chdir(Path.cwd()):  # scripts move the working directory
+        try:
+            try:
+                dss.Text.Command(f'compile "{path}"')
+            except opendss.DSSException as error:
+                if not re.search(
+                    "not found|open file|opening|no such file", str(error), re.IGNORECASE
+                ):
+                    raise
+                dss.Text.Command("clear")
+                _run_lines(dss, path, 0)
+        except opendss.DSSException as error:
+            raise InputError(f"OpenDSS: {' '.join(str(error).split())}") from None
+    if not dss.Basic.NumCircuits():
+        raise InputError("defines no circuit; is it the master file?")
+    return dss
+
+
+def solve(dss: Any) -> bool:
+    """One snapshot, with regulators and relays at work if they settle. Whether it converged."""
+    for controls in ("", "controlmode=off"):
+        with contextlib.suppress(require("opendssdirect", "grids").DSSException):
+            dss.Text.Command(f"set mode=snapshot maxiterations=100 maxcontroliter=100 {controls}")
+            dss.Solution.Solve()
+            if dss.Solution.Converged():
+                return True
+    return False
+
+
+def _run_lines(dss: Any, path: Path, depth: int) -> None:
+    """Line by line, with each file's name as this system spells it."""
+    if depth > MOST_DEPTH:
+        raise InputError(f"{path.name} redirects to itself")
+    text = decode(read_bytes(path), path, None, [])
+    text = re.sub(r"(?ms)^\s*/\*.*?\*/[^\n]*", lambda found: "\n" * found[0].count("\n"), text)
+    folder = path.parent
+
+    def spelt(found: re.Match[str]) -> str:
+        file = _find(folder, found["name"])
+        return f'{found["lead"]}"{file}"' if file.is_file() else found[0]
+
+    for number, line in enumerate(text.splitlines(), 1):
+        if include := _INCLUDE.match(line):
+            file = _find(folder, include["name"])
+            if not file.is_file():
+                raise InputError(f"{path.name}, line {number}: {file.name} is not in {file.parent}")
+            _run_lines(dss, file, depth + 1)
+            folder = file.parent if include["verb"].lower() == "compile" else folder
+        else:
+            os.chdir(folder)
+            dss.Text.Command(_DATA.sub(spelt, line))
+
+
+def _find(folder: Path, name: str) -> Path:
+    """The path, with any letter case and either kind of slash."""
+    for part in Path(name.strip("\"'()[]").replace("\\", "/")).parts:
+        alike = [
+            p
+            for p in sorted(folder.glob("*"))
+            if p.name.lower() in (part.lower(), f"{part.lower()}.dss")
+        ]
+        folder = folder / part if (folder / part).exists() or not alike else alike[0]
+    return folder
