@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
@@ -150,3 +151,28 @@ def all_paths(problem):
     start, hours = problem.failures.scheduled[0], np.arange(problem.hours)[:, None]
     ends = [[0] if out else range(1, problem.hours + 1) for out in start]
     return np.array([hours >= np.array(at) for at in itertools.product(*ends)])
+
+
+def radial_net():
+    """A substation and two feeders, each with one MV/LV transformer and a load."""
+    import pandapower as pp
+
+    net = pp.create_empty_network()
+    high, bar = pp.create_bus(net, 110, "hv"), pp.create_bus(net, 20, "bar")
+    pp.create_ext_grid(net, high)
+    pp.create_transformer(net, high, bar, "25 MVA 110/20 kV", name="main", tap_pos=-2)
+    for side in ("east", "west"):
+        mv, lv = pp.create_bus(net, 20, f"{side} mv"), pp.create_bus(net, 0.4, f"{side} lv")
+        pp.create_line(net, bar, mv, 1.0, "NA2XS2Y 1x95 RM/25 12/20 kV", name=f"{side} cable")
+        pp.create_transformer(net, mv, lv, "0.4 MVA 20/0.4 kV", name=f"{side} trafo")
+        pp.create_load(net, lv, 0.3, 0.05, name=side)
+    return net
+
+
+def assert_same_grid(one, other):
+    ours, theirs = one.to_arrays(), other.to_arrays()
+    for name in set(ours) - {"notes"}:
+        if ours[name].dtype.kind == "f":
+            assert theirs[name] == pytest.approx(ours[name], rel=1e-7, abs=1e-9), name
+        else:
+            assert theirs[name].tolist() == ours[name].tolist(), name

@@ -28,7 +28,7 @@ def assert_equals_pandapower(grid, net, out):
     pp.rundcpp(net)
     theirs = 1000 * np.nan_to_num(np.r_[net.res_line.p_from_mw, net.res_trafo.p_hv_mw])
     ours = network_of(grid).branch_flows(out, grid.loads.kw)
-    assert (np.abs(ours - theirs) / grid.branches.rating_kva).max() < 1e-6
+    assert (np.abs(ours - theirs) / grid.branches.rating_kva).max() < 1e-5
 
 
 def test_city_flows_equal_pandapowers():

@@ -11,32 +11,9 @@ from lsoc_env.engine.core import Engine
 from lsoc_env.flow.network import network_of
 from lsoc_env.grid.folder import write_folder
 from lsoc_env.grid.to_pandapower import to_pandapower
-from tests.cases import plain_reward, state_after_random_steps
+from tests.cases import assert_same_grid, plain_reward, radial_net, state_after_random_steps
 
-CABLE, TRAFO = "NA2XS2Y 1x95 RM/25 12/20 kV", "0.4 MVA 20/0.4 kV"
-
-
-def radial_net():
-    """A substation and two feeders, each with one MV/LV transformer and a load."""
-    net = pp.create_empty_network()
-    high, bar = pp.create_bus(net, 110, "hv"), pp.create_bus(net, 20, "bar")
-    pp.create_ext_grid(net, high)
-    pp.create_transformer(net, high, bar, "25 MVA 110/20 kV", name="main", tap_pos=-2)
-    for side in ("east", "west"):
-        mv, lv = pp.create_bus(net, 20, f"{side} mv"), pp.create_bus(net, 0.4, f"{side} lv")
-        pp.create_line(net, bar, mv, 1.0, CABLE, name=f"{side} cable")
-        pp.create_transformer(net, mv, lv, TRAFO, name=f"{side} trafo")
-        pp.create_load(net, lv, 0.3, 0.05, name=side)
-    return net
-
-
-def assert_same_grid(one, other):
-    ours, theirs = one.to_arrays(), other.to_arrays()
-    for name in set(ours) - {"notes"}:
-        if ours[name].dtype.kind == "f":
-            assert theirs[name] == pytest.approx(ours[name], rel=1e-7, abs=1e-9), name
-        else:
-            assert theirs[name].tolist() == ours[name].tolist(), name
+CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 
 
 @pytest.mark.parametrize("source", ["small", "radial", "ieee342"])
@@ -64,9 +41,8 @@ def test_switches_parallel_lines_and_generation_flow_as_in_pandapower():
     pp.create_shunt(net, 1, -0.1, name="capacitor")
     grid = load_grid(net)
     assert grid.feeders.name.tolist() == ["F1", "F2"]
-    assert all(
-        any(name in note for note in grid.notes) for name in ["tie", "demolished", "capacitor"]
-    )
+    assert all(name in " ".join(grid.notes) for name in ["demolished", "capacitor"])
+    assert grid.ties.name.tolist() == ["tie"]
     pp.rundcpp(net)
     flows = network_of(grid).branch_flows(
         np.zeros(2, bool), grid.loads.kw - grid.loads.generation_kw
@@ -82,11 +58,6 @@ def test_switches_parallel_lines_and_generation_flow_as_in_pandapower():
         assert totals[0, :3] == pytest.approx(expected) and expected[1] > 0
 
 
-def three_winding(net):
-    tertiary = pp.create_bus(net, 10)
-    pp.create_transformer3w(net, 0, 1, tertiary, "63/25/38 MVA 110/20/10 kV", name="big one")
-
-
 def shifted_loop(net):
     pp.create_line(net, 3, 5, 0.1, "NAYY 4x150 SE", name="street")
     net.trafo.loc[2, "shift_degree"] = 0
@@ -95,7 +66,7 @@ def shifted_loop(net):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (three_winding, "three-winding.*big one"),
+        (lambda net: pp.create_ward(net, 1, 1, 0, 0, 0, name="rest"), "ward.*rest"),
         (lambda net: pp.create_line(net, 2, 4, 1, CABLE, name="ring"), "radial.*ring"),
         (shifted_loop, "phase shifts.*street"),
         (lambda net: net.trafo.replace({"sn_mva": {0.4: -1}}, inplace=True), "east trafo.*sn_mva"),
@@ -122,8 +93,8 @@ def test_what_cannot_be_modelled_is_refused_by_name(damage, message):
             r"row 2: bus: unknown bus 'eats lv'; did you mean 'east lv'",
         ),
         ("lines", "r_ohm", "r_omh", r"unknown column 'r_omh'"),
-        ("about", "\n1,", "\n2,", r"format_version 2.*upgrade"),
-        ("about", "\n1,F", "\n1,G", r"unknown feeder 'G"),
+        ("about", "\n2,", "\n3,", r"format_version 3.*upgrade"),
+        ("about", "\n2,F", "\n2,G", r"unknown feeder 'G"),
         ("lines", "F1,yes", "F1,no", r"east mv, east lv has no path to a source"),
     ],
 )
@@ -169,7 +140,7 @@ open line.tie 1
 """
 
 
-def test_opendss_elements_that_the_converter_skips_are_handled_or_refused(tmp_path):
+def test_opendss_elements_are_handled_or_refused(tmp_path):
     (tmp_path / "sub").mkdir()
     (tmp_path / "town.dss").write_text("compile sub/inner.dss")
     inner, before = tmp_path / "sub" / "inner.dss", Path.cwd()
@@ -177,9 +148,9 @@ def test_opendss_elements_that_the_converter_skips_are_handled_or_refused(tmp_pa
     grid = load_grid(os.path.relpath(tmp_path / "town.dss"))
     assert Path.cwd() == before
     assert grid.loads.generation_kw == pytest.approx([200, 0], abs=1)
-    assert "gone" in grid.notes[0] and "tie" in grid.notes[1]
+    assert "gone" in grid.notes[0] and grid.ties.name.tolist() == ["tie"]
     for extra, message in [
-        ("new storage.cell bus1=a kv=13.8", "Storage.cell"),
+        ("new isource.cell bus1=a", "Isource.cell"),
         ("nonsense", "OpenDSS"),
     ]:
         inner.write_text(DSS.format(extra=extra))
