@@ -37,7 +37,7 @@ class Stochastic(Lookahead):
     cascades: bool | None = None  # price the failures that overload causes; on where parts act
     caution: float = Field(default=0.5, ge=0)  # multiplies what a failure would cost if idle
     reserve: float = Field(default=0.5, ge=0)  # multiplies the worth of what is kept for later
-    inertia: float = Field(default=1.0, ge=1)  # multiplies the price of a generator's trip
+    inertia: float = Field(default=2.0, ge=1)  # multiplies the price of a generator's trip
 
 
 class Predictive(Lookahead):

@@ -1,6 +1,6 @@
 """What lies past a look-ahead: the cost of a failure, and the worth of what is kept for later."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -16,6 +16,7 @@ from policies.lookahead.parts.prices import Prices
 LEAD_HOURS = 2  # the failure that is priced comes after this hour
 SOON_HOURS = 3  # in which most rebound lands
 BATTERY_HOURS = 8  # for which stored energy is kept; there is time to charge for later needs
+DOUBT = 1.0  # standard errors by which a site's worth is marked down, or generators chase noise
 SITE_HOURS, SITE_DISCOUNT = 24, 0.93  # a generator can move on, so later hours count less
 
 
@@ -48,6 +49,30 @@ def failure_costs(engine: Engine, state: State) -> Array:
     return np.asarray(own + (chance[:-1] - chance[-1]).clip(min=0) @ own)
 
 
+class Later(NamedTuple):
+    """Samples (futures, hours, units) of what each unit could gain."""
+
+    worth: Array  # of a kW at each contract's load
+    curtailing: Array  # for an hour, fully
+    discharging: Array  # a kWh
+    generating: Array  # a kWh, at each site
+
+    @staticmethod
+    def of(problem: Problem, prices: Prices, worth: Array, sheddable_kw: Array) -> "Later":
+        def at(part: Any) -> Array:
+            return worth[..., np.searchsorted(problem.controlled, part.load if part else [])]
+
+        contracts = problem.contracts
+        own, dwell = at(contracts) * (sheddable_kw > 0), round(contracts.dwell_hours[:, -1].mean())
+        gain = (own - prices.shed) * sheddable_kw * contracts.levels[:, -1]
+        return Later(
+            own,
+            uniform_filter1d(gain, dwell, axis=1).clip(min=0).astype(np.float32),
+            (at(problem.batteries) - prices.discharged).clip(min=0),
+            (at(problem.generators) - prices.fuel).clip(min=0),
+        )
+
+
 class Reserves(NamedTuple):
     """The worth of what a look-ahead leaves at its end."""
 
@@ -64,34 +89,28 @@ class Reserves(NamedTuple):
         return Reserves(nothing, nothing[:, 0], np.zeros((n_batteries, 1)), np.zeros(n_sites))
 
     @staticmethod
-    def of(problem: Problem, prices: Prices, worth: Array, sheddable_kw: Array) -> "Reserves":
-        """From samples (futures, hours, ...) of the hours after it.
+    def of(problem: Problem, later: Later, samples: int) -> "Reserves":
+        """From the hours after it, of which the next day's have so many different `samples`.
 
         In each, a store is spent in its best hours, as a later decision could see them coming.
         """
-        found, contracts = Reserves.none(problem), problem.contracts
-        if not worth.shape[1]:
+        found = Reserves.none(problem)
+        if not later.worth.shape[1]:
             return found
-
-        def at(loads: Array, hours: int | None = None) -> Array:
-            return worth[:, :hours, np.searchsorted(problem.controlled, loads)]
-
-        own = at(contracts.load) * (sheddable_kw > 0)
-        found = found._replace(rebound=own[:, :SOON_HOURS].mean((0, 1)))
+        by_site = later.generating[:, :SITE_HOURS].swapaxes(1, 2)
+        by_site = by_site @ SITE_DISCOUNT ** np.arange(by_site.shape[2])
+        found = found._replace(
+            rebound=later.worth[:, :SOON_HOURS].mean((0, 1)),
+            site=(by_site.mean(0) - DOUBT * by_site.std(0) / np.sqrt(samples)).clip(min=0),
+        )
         if problem.budget:
-            dwell = round(float(contracts.dwell_hours[:, -1].mean()))
-            gain = uniform_filter1d((own - prices.shed) * sheddable_kw, dwell, axis=1)
-            found = found._replace(budget=_best_hours(gain, problem.budget.hours))
+            found = found._replace(budget=_best_hours(later.curtailing, problem.budget.hours))
         if batteries := problem.batteries:
-            gain = at(batteries.load, BATTERY_HOURS) - prices.discharged
             blocks = int(np.ceil((batteries.kwh / batteries.kw).max()))
-            found = found._replace(energy=_best_hours(gain, min(blocks, BATTERY_HOURS)))
-        if problem.generators:
-            gain = (at(problem.generators.load, SITE_HOURS) - prices.fuel).clip(min=0).mean(0)
-            found = found._replace(site=SITE_DISCOUNT ** np.arange(len(gain)) @ gain)
+            found = found._replace(energy=_best_hours(later.discharging[:, :BATTERY_HOURS], blocks))
         return found
 
 
 def _best_hours(gain: Array, count: int) -> Array:
     """(units, count): the mean over futures of the best hour's gain, the second best's, ..."""
-    return np.asarray(-np.sort(-gain.clip(min=0), axis=1)[:, :count].mean(0).T)
+    return np.asarray(np.sort(gain.swapaxes(1, 2).copy())[..., : -count - 1 : -1].mean(0), float)
