@@ -6,6 +6,7 @@ from typing import Any
 _EVENT = {
     "grid": "event-city",
     "curtailable_share": 0.29,  # as in its own city
+    "transfer": True,
     "hours": 72,
     "observe": "physical",
     "demand": {"scale": "auto", "start_hour": 0, "days": 5, "error": 0.054, "persistence": 0.96},

@@ -18,6 +18,7 @@ from lsoc_env.flow.stress import stress_scale
 from lsoc_env.grid.defaults import CURTAILABLE_SHARE
 from lsoc_env.grid.load import open_grid
 from lsoc_env.grid.model import Grid
+from lsoc_env.grid.ties import with_transfer
 from lsoc_env.model.contracts import Contract, Contracts
 from lsoc_env.model.failures import FailureSettings, build_failures
 from lsoc_env.model.objective import Weights
@@ -34,6 +35,7 @@ class Task(PartSettings):
     grid_seed: int = Field(default=0, ge=0)
     # Of the loads, on a grid that names none.
     curtailable_share: float = Field(default=CURTAILABLE_SHARE, gt=0, le=1)
+    transfer: bool = False  # a tie picks up a failed feeder, where the grid has one
     history: Any = None
     forecast: Any = None  # in place of a history: series that are the forecast already
     contracts: Any = None  # a table's path, or a Contract's fields by load name
@@ -47,7 +49,7 @@ class Task(PartSettings):
 
     def build(self) -> Problem:
         grid = open_grid(self.grid, self.grid_seed, self.curtailable_share, self.files.model_dump())
-        grid, own = own_sources(grid, self)
+        grid, own = own_sources(with_transfer(grid, self.transfer), self)
         series, ready = self.series(), self.forecast is not None
         spells = bool(self.weather and self.weather.spells)
         try:
@@ -67,14 +69,21 @@ class Task(PartSettings):
             demand = replace(demand, forecast_kva=scale * demand.forecast_kva)
             if notes:  # on a user's grid or history
                 notes.append(f"demand is scaled by {scale:.3g}, from the grid's contingencies")
-        base = None
+        failures, base = self.failures, None
+        if (
+            grid.open_points is not None
+            and (~grid.feeder_mask(failures.out)).sum() == 1
+            and failures.sure_failure_hour is not None
+        ):
+            failures = failures.model_copy(update={"sure_failure_hour": None})
+            notes.append("one feeder is left to carry the rest, so it is spared the sure failure")
         if self.hazards:  # feeders fail most when they carry most
             base = self.hazards.base * (total_kva.mean(0) / max(total_kva.mean(0).max(), 1e-9)) ** 2
         problem = Problem(
             grid=grid,
             contracts=self._contracts(grid),
             demand=demand,
-            failures=build_failures(grid, self.failures, self.hours, self.grid_seed, base),
+            failures=build_failures(grid, failures, self.hours, self.grid_seed, base),
             weights=self.weights,
             loss_factor=nominal_factors(grid)[0],
             rating_kva=grid.branches.rating_kva,

@@ -11,13 +11,14 @@ from experiments.terminal import note
 from lsoc_env.base.errors import InputError
 from lsoc_env.grid.load import CITY_NAMES, load_grid
 from lsoc_env.grid.model import Grid
+from lsoc_env.grid.ties import with_transfer
 from lsoc_env.tables.formats import FileFormat
 from policies.options import SOLVERS
 
 TABLE_FLAGS = ("encoding", "decimal", "sheet")
 GRID_HELP = (
-    f"{', '.join(CITY_NAMES)}, a folder of tables, a pandapower .json, "
-    "or an OpenDSS .dss (it is run)"
+    f"{', '.join(CITY_NAMES)}, one of pandapower's by name (mv_oberrhein, cigre_mv), a folder of "
+    "tables, a pandapower .json or .xlsx, or an OpenDSS .dss (it is run)"
 )
 
 
@@ -89,14 +90,25 @@ def add_grid_argument(parser: argparse.ArgumentParser) -> None:
 
 def open_grid(args: argparse.Namespace) -> Grid:
     grid = load_grid(args.grid, args.grid_seed or 0, **file_options(args))
+    if hasattr(args, "transfer"):
+        grid = with_transfer(grid, bool(args.transfer))
     for text in grid.notes:
         note(text)
     return grid
 
 
+def add_transfer(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--transfer",
+        action=argparse.BooleanOptionalAction,
+        help="close a tie to pick up a failed feeder (in Event alone)",
+    )
+
+
 def add_task_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--grid", metavar="PATH", help=GRID_HELP)
     add_grid_seed(parser)
+    add_transfer(parser)
     parser.add_argument("--history", metavar="FILE", help="load readings (a synthetic summer)")
     parser.add_argument("--contracts", metavar="FILE", help="a table of contracts (the paper's)")
     add_file_flags(parser)
@@ -119,7 +131,7 @@ def add_world_flags(parser: argparse.ArgumentParser) -> None:
 
 def task_changes(args: argparse.Namespace) -> dict[str, Any]:
     changes = given(args, ["grid", "grid_seed", "history", "forecast", "contracts", "hours"])
-    changes |= given(args, ["sources", "temperature", "temperature_unit"])
+    changes |= given(args, ["sources", "temperature", "temperature_unit", "transfer"])
     if demand := given(args, ["scale"]):
         changes["demand"] = demand
     return changes | ({"files": files} if (files := file_options(args)) else {})

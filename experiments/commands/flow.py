@@ -9,7 +9,7 @@ from experiments.commands import flags
 from experiments.terminal import say
 from lsoc_env.base.storage import write_csv
 from lsoc_env.flow.network import network_of
-from lsoc_env.grid.model import KINDS, SUPPLY
+from lsoc_env.grid.model import KINDS, SUPPLY, UNRATED_KVA
 
 EXAMPLE = "lsoc flow paper --fail F1,F2 --out flow.csv"
 
@@ -17,6 +17,7 @@ EXAMPLE = "lsoc flow paper --fail F1,F2 --out flow.csv"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_grid_argument(parser)
     parser.add_argument("--fail", type=flags.names, default=[], metavar="F1,F2", help="feeders out")
+    flags.add_transfer(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
 
 
@@ -30,7 +31,8 @@ def run(args: argparse.Namespace) -> None:
         np.append(grid.feeders.name, "")[grid.feeders.of_branch],
     )
     listed = grid.feeders.kind != SUPPLY
-    columns = [branches.name, kind, feeder, branches.rating_kva, flow_kw]
+    rating_kva = np.where(branches.rating_kva == UNRATED_KVA, np.nan, branches.rating_kva)
+    columns = [branches.name, kind, feeder, rating_kva, flow_kw]
     rows = zip(*(column[listed].tolist() for column in columns), strict=True)
     write_csv(args.out, ["name", "kind", "feeder", "rating_kva", "flow_kw"], rows)
     over = np.abs(flow_kw) > branches.rating_kva

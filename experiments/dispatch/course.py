@@ -48,7 +48,7 @@ class Course(NamedTuple):
         assert problem.heat is not None
         settings, oil = problem.heat.settings, np.empty(loading.shape)
         live, now = (
-            ~self.played.out[:, problem.heat.feeder],
+            ~problem.network.dead(self.played.out)[:, problem.heat.feeder],
             problem.named(self.played.held)["oil"][0],
         )
         for hour, air in enumerate(air_c(problem, problem.heat, self.played)):

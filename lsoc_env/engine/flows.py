@@ -10,7 +10,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array, inlined, kernel
 from lsoc_env.base.memo import Memo
-from lsoc_env.engine.outages import Coupling, Outages, PlainOutages, Rows
+from lsoc_env.engine.outages import Coupling, Outages, PlainOutages, Rows, TiedOutages
 from lsoc_env.engine.rows import FEW_ROWS, add_row, add_rows
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
@@ -74,7 +74,7 @@ class Flows:
         self.outages = (
             PlainOutages(network, batch)
             if maps.coupling is None
-            else Outages(network, maps.coupling, batch)
+            else (TiedOutages if network.transfers else Outages)(network, maps.coupling, batch)
         )
         if maps.complete:
             self._known = self.outages.served, *maps.of_demand, *maps.of_dropped, *maps.of_controls

@@ -89,6 +89,28 @@ class Outages:
         _trace_back(weights, *rows, *self._known)
 
 
+class TiedOutages(Outages):
+    """Where ties pick up some of the feeders that are out. Only the others are opened."""
+
+    def __init__(self, network: Network, coupling: Coupling, batch: int) -> None:
+        assert network.transfers is not None
+        super().__init__(network, coupling, batch)
+        self._transfers, self._ends = network.transfers, np.full(self._out.shape, -1)
+
+    def update(self, envs: Array, out: Array) -> None:
+        ends = self._transfers.ends(out)
+        self._ends[envs] = ends[envs]
+        super().update(envs, out & (ends < 0))
+
+    def reroute(self, rows: Rows, port_kw: Array) -> None:
+        super().reroute(rows, port_kw)
+        self._transfers.reroute(self._ends[rows.envs.repeat(np.diff(rows.first))], port_kw)
+
+    def trace_back(self, rows: Rows, weights: Array) -> None:
+        self._transfers.trace_back(self._ends[rows.envs.repeat(np.diff(rows.first))], weights)
+        super().trace_back(rows, weights)
+
+
 class PlainOutages:
     """`Outages` for a grid too large for P to be kept: `Network`'s solves, env by env."""
 

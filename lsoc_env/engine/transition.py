@@ -67,6 +67,7 @@ def _play_parts(engine: Engine, state: State, hour: Hour, levels: Array, cut: Ar
         resource.act(hour, *space.shares[resource.kind])
     engine.network(state, totals)
     if problem.transformers:
+        hour.dead = problem.network.dead(state.out)
         problem.transformers.run(hour)
     if problem.hazards:
         problem.hazards.run(hour)

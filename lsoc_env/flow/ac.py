@@ -8,7 +8,7 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.errors import InputError
 from lsoc_env.flow.network import network_of
-from lsoc_env.grid.model import BASE_KVA, CABLE, Grid
+from lsoc_env.grid.model import BASE_KVA, CABLE, LEAST_REACTANCE, Grid
 
 
 class AcSolution(NamedTuple):
@@ -42,20 +42,23 @@ def solve_ac(
             table[name] = values
         data[kind] = table
 
-    live = network_of(grid).live_branches(out)
+    network = network_of(grid)
+    live = network.live_branches(out)
+    # Admittances a billion times apart are beyond the solver's precision.
+    x = np.where(np.hypot(branches.r, branches.x) < LEAST_REACTANCE, LEAST_REACTANCE, branches.x)
     base_ohm = buses.kv[branches.end] ** 2 * 1000 / BASE_KVA
     power = demand_kva * np.exp(1j * np.arctan2(loads.kvar, loads.kw)) - loads.generation_kw
-    power += more_kw
+    power += more_kw - 1j * (0 if loads.generation_kvar is None else loads.generation_kvar)
     add("node", len(buses.kv), u_rated=1e3 * buses.kv)
     add(
         "generic_branch",
         len(live),
         from_node=branches.start,
-        to_node=branches.end,
+        to_node=network.branch_ends(out),
         from_status=live,
         to_status=live,
         r1=branches.r * base_ohm,
-        x1=branches.x * base_ohm,
+        x1=x * base_ohm,
         g1=0,
         b1=0,
         k=branches.tap,
@@ -71,7 +74,11 @@ def solve_ac(
         q_specified=1e3 * power.imag,
     )
     sources = grid.sources
-    add("source", len(sources.bus), node=sources.bus, status=1, u_ref=sources.voltage_pu, sk=1e15)
+    behind: dict[str, Any] = {"sk": 1e15}
+    if sources.r is not None and sources.x is not None:
+        x = sources.x.clip(min=1e-9)
+        behind = {"sk": 1e3 * BASE_KVA / np.hypot(sources.r, x), "rx_ratio": sources.r / x}
+    add("source", len(sources.bus), node=sources.bus, status=1, u_ref=sources.voltage_pu, **behind)
     try:
         result = pgm.PowerGridModel(data).calculate_power_flow(
             max_iterations=30,

@@ -14,8 +14,9 @@ from lsoc_env.base.cache import on_disk
 from lsoc_env.base.memo import Memo
 from lsoc_env.flow.radial import Radial, build_radial, sum_down, sum_up
 from lsoc_env.flow.sensitivity import DenseSensitivity, SparseSensitivity
+from lsoc_env.flow.transfer import Transfers
 from lsoc_env.grid.graph import components
-from lsoc_env.grid.model import SECONDARY, Grid
+from lsoc_env.grid.model import CABLE, SECONDARY, Grid
 
 DENSE_BYTES = 160_000_000  # the largest sensitivity matrix that is kept; see docs/performance.md
 OUTAGE_CACHE_BYTES = 64_000_000
@@ -53,6 +54,12 @@ class Network:
         self._outages: Memo[Outage] = Memo(
             OUTAGE_CACHE_BYTES, lambda outage: outage.inverse.nbytes + 1000
         )
+        self.transfers = None
+        if grid.open_points is not None:
+            nominal_kw = self.intact.spread(
+                self.loads, (grid.loads.kw - grid.loads.generation_kw)[None]
+            )
+            self.transfers = Transfers(grid, radial, nominal_kw[0])
         for value in [
             *vars(self).values(),
             *vars(self.intact).values(),
@@ -60,21 +67,38 @@ class Network:
             if isinstance(value, np.ndarray):
                 frozen(value)
 
+    def dead(self, out: Array) -> Array:
+        """Of the feeders `out` (..., feeders), those that no tie picks up."""
+        if self.transfers is None:
+            return out
+        return out & (self.transfers.ends(out.reshape(-1, out.shape[-1])).reshape(out.shape) < 0)
+
+    def _ends(self, out: Array, rows: int) -> Array:
+        assert self.transfers is not None
+        return self.transfers.ends(out[None]).repeat(rows, 0)
+
+    def across_ties(self, out: Array, port_kw: Array) -> Array:
+        """The same port flows (batch, ports), with those of the ties' ends set."""
+        if self.transfers:
+            self.transfers.reroute(self._ends(out, len(port_kw)), port_kw)
+        return port_kw
+
     def dark_zones(self, out: Array) -> Array:
         """A mask over the connected parts of the secondary: those with no transformer left."""
         dark = self.can_darken.copy()
-        dark[self.transformer_zone[~out[self.transformer_feeder]]] = False
+        dark[self.transformer_zone[~self.dead(out)[self.transformer_feeder]]] = False
         return dark
 
     def disconnect(self, out: Array) -> tuple[Array, Array]:
         """The transformers to open, and the loads dropped."""
-        dark, opened = self.dark_zones(out), out[self.transformer_feeder]
+        dark, dead = self.dark_zones(out), self.dead(out)
+        opened = dead[self.transformer_feeder]
         # One transformer to each dark zone stays in, idle, or the inverse would not exist.
         into_dark = np.flatnonzero(opened & dark[self.transformer_zone])
         opened[
             list(dict(zip(self.transformer_zone[into_dark], into_dark, strict=True)).values())
         ] = False
-        dropped = dark[self.load_zone] | np.append(out, False)[self.load_feeder]
+        dropped = dark[self.load_zone] | np.append(dead, False)[self.load_feeder]
         return np.flatnonzero(opened), np.flatnonzero(dropped)
 
     def outage(self, out: Array) -> Outage:
@@ -102,13 +126,15 @@ class Network:
         opened, _, inverse = self.outage(out)
         transfers = intact_kw[:, opened] @ inverse
         flows = intact_kw + self.intact.spread(len(self.loads) + opened, transfers)
-        flows[:, out[self.radial.feeder[: self.radial.n_ports]]] = 0
-        return np.asarray(flows)
+        flows[:, self.dead(out)[self.radial.feeder[: self.radial.n_ports]]] = 0
+        return self.across_ties(out, flows)
 
     def trace_back(self, out: Array, weights: Array) -> Array:
         """The transpose of `reroute`: weights (batch, ports) on the intact grid's flows."""
         opened, _, inverse = self.outage(out)
-        weights = weights * ~out[self.radial.feeder[: self.radial.n_ports]]
+        weights = weights * ~self.dead(out)[self.radial.feeder[: self.radial.n_ports]]
+        if self.transfers:
+            self.transfers.trace_back(self._ends(out, len(weights)), weights)
         weights[:, opened] += weights @ self.intact.rows(len(self.loads) + opened).T @ inverse.T
         return weights
 
@@ -126,13 +152,32 @@ class Network:
         kw = kw * self.served(out)
         transfers = self.intact.spread(self.loads, kw[None])[0, opened] @ inverse
         inputs = np.r_[self.loads, len(self.loads) + opened]
-        flows = self.intact.branch_flows(inputs, np.r_[kw, transfers])
+        tie_kw = self.port_flows(out, kw[None])[
+            0, self.radial.n_ports - len(self.radial.tie_ends) :
+        ]
+        flows = self.intact.branch_flows(inputs, np.r_[kw, transfers], tie_kw)
         flows[~self.live_branches(out)] = 0
         return flows
 
     def live_branches(self, out: Array) -> Array:
-        dead = np.append(out, False)[self.grid.feeders.of_branch]
-        return np.asarray(~dead & ~self.dark_zones(out)[self._zone[self.grid.branches.end]])
+        """A feeder that is picked up lacks its first section."""
+        feeders, branches = self.grid.feeders, self.grid.branches
+        is_first = (feeders.of_bus[branches.start] < 0) | (feeders.of_bus[branches.end] < 0) & (
+            feeders.kind == CABLE
+        )
+        dead, failed = (np.append(own, False)[feeders.of_branch] for own in (self.dead(out), out))
+        return np.asarray(
+            ~dead & ~(failed & is_first) & ~self.dark_zones(out)[self._zone[branches.end]]
+        )
+
+    def branch_ends(self, out: Array) -> Array:
+        """The bus at which each branch ends, with the ties closed that these outages call for."""
+        if self.transfers is None or self.grid.open_points is None:
+            return self.grid.branches.end
+        ends, bus = self._ends(out, 1)[0], np.arange(len(self.grid.buses.name))
+        tip, across = self.grid.open_points[ends[ends >= 0] // 2].T
+        bus[tip] = across
+        return np.asarray(bus[self.grid.branches.end])
 
 
 def _topology(grid: Grid) -> dict[str, Array]:

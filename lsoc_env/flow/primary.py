@@ -31,12 +31,14 @@ class Aggregation:
             for name, rows in [("shares", len(network.loads)), ("heirs", network.radial.n_ports)]
         )
         own = grid.loads.power_factor[network.radial.port_loads]
-        self.power_factor = np.r_[nominal_factors(grid)[1], own]
+        self.power_factor = np.r_[
+            nominal_factors(grid)[1], own, np.ones(len(network.radial.tie_ends))
+        ]
 
     def shares(self, out: Array) -> sparse.csr_array:
         """(loads, ports). A load's shares sum to 1, or to 0 where no feeder supplies it."""
         network = self._network
-        dead = out[network.radial.feeder[: network.radial.n_ports]]
+        dead = network.dead(out)[network.radial.feeder[: network.radial.n_ports]]
         passing = sparse.diags_array(dead * 1.0) @ self._heirs + sparse.diags_array(~dead * 1.0)
         shares = self._shares
         for _ in range(int(out.sum())):  # an heir may itself be dead

@@ -1,7 +1,7 @@
 """The primary network as a forest, in which every flow is a sum of the flows below it.
 
-A *port* takes power off a feeder: a transformer, or a load at primary voltage. An *edge* is a
-port or a fork, with all the cable sections in series above it, since they carry one flow.
+A *port* takes power off a feeder: a transformer, a load at primary voltage, or an end of a tie. An
+*edge* is a port or a fork, with all the cable sections in series above it: they carry one flow.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ class Radial(Record):
 
     transformers: Array  # their branches
     port_loads: Array  # the loads at primary voltage
+    tie_ends: Array  # buses, where there is transfer
     parent: Array  # (edges,) the fork above; the count of edges at the head of a feeder
     feeder: Array  # (edges,)
     branch: Array  # (components,) the transformers and the cables that can carry flow
@@ -26,15 +27,16 @@ class Radial(Record):
 
     @property
     def n_ports(self) -> int:
-        return len(self.transformers) + len(self.port_loads)
+        return len(self.transformers) + len(self.port_loads) + len(self.tie_ends)
 
 
 def build_radial(grid: Grid) -> Radial:
     branches, feeders = grid.branches, grid.feeders
     transformers, cables = grid.of_kind(TRANSFORMER), grid.of_kind(CABLE)
     port_loads = np.flatnonzero(feeders.of_bus[grid.loads.bus] >= 0)
-    port_bus = np.r_[branches.start[transformers], grid.loads.bus[port_loads]]
-    feeder = np.r_[feeders.of_branch[transformers], feeders.of_bus[grid.loads.bus[port_loads]]]
+    tie_ends = np.zeros(0, int) if grid.open_points is None else grid.open_points.ravel()
+    port_bus = np.r_[branches.start[transformers], grid.loads.bus[port_loads], tie_ends]
+    feeder = np.r_[feeders.of_branch[transformers], feeders.of_bus[port_bus[len(transformers) :]]]
     feeder, parent = feeder.tolist(), [-1] * len(port_bus)
 
     upstream = feeders.upstream.tolist()
@@ -68,6 +70,7 @@ def build_radial(grid: Grid) -> Radial:
     return Radial(
         transformers=transformers,
         port_loads=port_loads,
+        tie_ends=tie_ends,
         parent=np.where(np.array(parent) < 0, len(parent), parent).astype(np.uint32),
         feeder=np.array(feeder),
         branch=np.r_[transformers, cables[loaded]],

@@ -45,14 +45,15 @@ class SparseSensitivity:
             options={"SymmetricMode": True},
         )
         injections = sparse.vstack([-at_bus[grid.loads.bus], incidence[radial.transformers]], "csr")
-        no_angles = sparse.csr_array((len(radial.port_loads), len(free)))
+        no_angles = sparse.csr_array((radial.n_ports - len(radial.transformers), len(free)))
         to_ports = sparse.vstack([to_branches[radial.transformers], no_angles], "csr")
-        ports = np.arange(len(radial.transformers), radial.n_ports)
+        ports = len(radial.transformers) + np.arange(len(radial.port_loads))
         direct = sparse.csr_array(
             (np.ones(len(ports)), (radial.port_loads, ports)),
             shape=(injections.shape[0], radial.n_ports),
         )
-        return factor, injections, to_ports, direct, to_branches
+        ties = -at_bus[radial.tie_ends]
+        return factor, injections, to_ports, direct, (to_branches, ties)
 
     def _solve(self, right: Array) -> Array:
         with self._lock:
@@ -96,10 +97,10 @@ class SparseSensitivity:
             rows[first : first + 32] = (to_ports @ angles).T + direct[some]
         return rows
 
-    def branch_flows(self, inputs: Array, kw: Array) -> Array:
-        """The flow in every branch, secondary ones too, for `kw` (inputs,)."""
-        _, injections, _, _, to_branches = self._parts
-        return np.asarray(to_branches @ self._solve(injections[inputs].T @ kw))
+    def branch_flows(self, inputs: Array, kw: Array, tie_kw: Array) -> Array:
+        """The flow in every branch, secondary ones too, for `kw` (inputs,) and the ties' ends."""
+        _, injections, _, _, (to_branches, ties) = self._parts
+        return np.asarray(to_branches @ self._solve(injections[inputs].T @ kw + ties.T @ tie_kw))
 
 
 class DenseSensitivity(SparseSensitivity):

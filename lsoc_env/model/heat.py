@@ -83,7 +83,7 @@ class Heat(Part):
             hour.flow_kw,
             hour.need_kw,
             hour.served,
-            hour.out,
+            hour.dead,
             ambient,
             *own,
             hour.hazard,

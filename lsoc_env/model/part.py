@@ -29,6 +29,7 @@ class Hour:
     index: Array
     day: Array
     out: Array  # (feeders,)
+    dead: Array  # (feeders,) those of them that no tie picks up
     draws: Array  # W, by name
     held: Named  # what the parts hold, by name. Each brings its own up to the next hour.
     tally: Named  # the hour's kWh and counts, by name

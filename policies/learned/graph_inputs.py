@@ -72,6 +72,7 @@ class GraphInputs:
     def __call__(self, state: State) -> dict[str, Array]:
         """Also `live` (transformers), the masks `allowed`, and each generator's `site`."""
         held = self.problem.named(state.held)
+        state = state._replace(out=self.problem.network.dead(state.out))
         tables = (
             {"city": self._city(state, held)} | self._grid(state, held) | self._units(state, held)
         )

@@ -1,6 +1,7 @@
 """The two networks that a look-ahead can plan on, each as linear maps for given outages."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +37,11 @@ def primary_view(problem: Problem, out: Array) -> View:
         # A load above the feeders has no share, and is bought at its own power factor.
         injected = np.where(shares.sum(1) > 0, to_ports.sum(1), problem.grid.loads.power_factor)
         margin = network.served(out) * (problem.weights.revenue - problem.weights.cost * injected)
-        effect = network.edge_flows(to_ports[problem.contracts.load].toarray()).T
-        return View(lambda kva: kva @ to_ports - generation_kw, margin, sparse.csr_array(effect))
+        tied = partial(network.across_ties, out.copy())
+        effect = network.edge_flows(tied(to_ports[problem.contracts.load].toarray())).T
+        return View(
+            lambda kva: tied(kva @ to_ports - generation_kw), margin, sparse.csr_array(effect)
+        )
 
     return _views.get((problem.key, out.tobytes()), build)
 

@@ -65,7 +65,7 @@ def hot_spot_limit(flows: Flows, heat: Heat, detail: Detail) -> None:
     program.offset += price * float(idle_kwh @ (idle.lost * followed) @ lost_kw)
 
     own = np.flatnonzero(followed.any(0))
-    cells, live = followed[:, own], ~future.out[:, heat.feeder[own]]
+    cells, live = followed[:, own], ~frame.problem.network.dead(future.out)[:, heat.feeder[own]]
     rises, limit_c, pace = heat.tables[0], heat.settings.limit_c, heat.settings.pace
     loadings = np.arange(len(rises)) / PER_LOADING
     low = np.minimum(least.wanted, most.heat.carried)[:, own]

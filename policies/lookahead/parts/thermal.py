@@ -45,7 +45,7 @@ def warm(
         np.ascontiguousarray(flow_kw).reshape(-1, *flow_kw.shape[-2:]),
         air_c(problem, heat, futures).reshape(-1, hours),
         problem.named(futures.held[(0,) * futures.reward.ndim])["oil"].astype(float),
-        futures.out.reshape(-1, *futures.out.shape[-2:]).copy(),
+        problem.network.dead(futures.out).reshape(-1, *futures.out.shape[-2:]).copy(),
         heat.rating_kw,
         heat.feeder,
         lost_price * heat.lost_per_kw * heat.rating_kw,
@@ -83,8 +83,8 @@ def _warm(
         idle_c, carried, per_kw, oil = found[0, f], found[1, f], found[2, f], first_oil.copy()
         most_kw = np.zeros(n)
         for t in range(hours):
-            for at in range(n):
-                most_kw[at] = max(most_kw[at], abs(flow_kw[f, t, at]))
+            for own in range(n):
+                most_kw[own] = max(most_kw[own], abs(flow_kw[f, t, own]))
         loaded = np.flatnonzero(most_kw > least_loading * rating_kw)
         for t in range(hours):
             for at in loaded:

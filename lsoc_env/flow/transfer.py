@@ -1,0 +1,85 @@
+"""Picking up a failed feeder through a tie.
+
+The fault is taken to be in the feeder's first section, which is opened. A tie to a neighbour that
+has not failed is closed, and the feeder's whole load T crosses it. On the radial sums that is a
+port that takes T at the neighbour's end of the tie, and one that gives T at the other.
+"""
+
+import numpy as np
+
+from lsoc_env.base.arrays import Array, kernel, writable
+from lsoc_env.flow.radial import Radial, sum_up
+from lsoc_env.grid.model import Grid
+
+
+class Transfers:
+    """The ties' ends are the last ports, two for each. An *end* is an index among those."""
+
+    def __init__(self, grid: Grid, radial: Radial, nominal_port_kw: Array) -> None:
+        assert grid.open_points is not None
+        self._first = radial.n_ports - grid.open_points.size
+        (self._port_feeder,) = writable(radial.feeder[: self._first])
+        self._feeder = radial.feeder[self._first : radial.n_ports].copy()
+        self._ranked = np.argsort(-self._room_kw(grid, radial, nominal_port_kw), kind="stable")
+
+    def _room_kw(self, grid: Grid, radial: Radial, nominal_port_kw: Array) -> Array:
+        """For the feeder at each end: the least spare capacity on the way, if it were picked up."""
+        room_kw, limit_kw = (
+            np.empty(len(self._feeder)),
+            grid.branches.rating_kva[radial.branch] / radial.share,
+        )
+        before = sum_up(nominal_port_kw[None], radial.parent)[0, radial.edge]
+        for end, feeder in enumerate(self._feeder):
+            port_kw, ends = nominal_port_kw[None].copy(), np.full((1, len(grid.feeders.name)), -1)
+            ends[0, feeder] = end
+            self.reroute(ends, port_kw)
+            after = sum_up(port_kw, radial.parent)[0, radial.edge]
+            room_kw[end] = (limit_kw - np.abs(after))[np.abs(after) > np.abs(before) + 1e-9].min(
+                initial=np.inf
+            )
+        return room_kw
+
+    def ends(self, out: Array) -> Array:
+        """For feeders `out` (batch, feeders): the end through which each is picked up, or -1."""
+        found = np.full(out.shape, -1)
+        _choose(np.ascontiguousarray(out), self._ranked, self._feeder, found)
+        return found
+
+    def reroute(self, ends: Array, port_kw: Array) -> None:
+        """Set the ties' ports in `port_kw` (rows, ports), with `ends` for each row."""
+        _reroute(ends, self._port_feeder, port_kw)
+
+    def trace_back(self, ends: Array, weights: Array) -> None:
+        """The transpose of `reroute`."""
+        _trace_back(ends, self._port_feeder, weights)
+
+
+@kernel
+def _choose(out: Array, ranked: Array, feeder: Array, found: Array) -> None:
+    for env in range(len(out)):
+        for end in ranked[::-1]:
+            if out[env, feeder[end]] and not out[env, feeder[end ^ 1]]:
+                found[env, feeder[end]] = end
+
+
+@kernel
+def _reroute(ends: Array, port_feeder: Array, port_kw: Array) -> None:
+    first = len(port_feeder)
+    for row in range(len(port_kw)):
+        port_kw[row, first:] = 0
+        for port, feeder in enumerate(port_feeder):
+            end = ends[row, feeder]
+            if end >= 0:
+                port_kw[row, first + end] -= port_kw[row, port]
+                port_kw[row, first + (end ^ 1)] += port_kw[row, port]
+
+
+@kernel
+def _trace_back(ends: Array, port_feeder: Array, weights: Array) -> None:
+    first = len(port_feeder)
+    for row in range(len(weights)):
+        for port, feeder in enumerate(port_feeder):
+            end = ends[row, feeder]
+            if end >= 0:
+                weights[row, port] += weights[row, first + (end ^ 1)] - weights[row, first + end]
+        weights[row, first:] = 0
