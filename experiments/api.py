@@ -61,6 +61,9 @@ def evaluate(
     chosen = choose_cities(env, settings, episodes, cities, split, secret)
     with workers(jobs):
         board = run_leaderboard(chosen, entrants, Entrant(BOUND, BOUND, {}) if bound else None)
+    for text in board.notes:
+        if text.startswith("warning"):
+            logging.getLogger("lsoc").warning(text)
     for row in board.rows:
         if row["error"]:
             logging.getLogger("lsoc").warning("policy %s failed %s", row["policy"], row["error"])

@@ -12,6 +12,7 @@ import numpy as np
 from experiments import scenarios
 from experiments.costs import cost_table
 from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
+from experiments.stakes import why_empty
 from experiments.statistics import cvar, gap_closed, interval_over_cities
 from experiments.study import Row
 from experiments.tables import Table
@@ -103,7 +104,8 @@ def _joined(parts: Sequence[Result]) -> Result:
 def run_leaderboard(
     cities: list[Venue], entrants: list[Entrant], bound: Entrant | None
 ) -> Leaderboard:
-    notes = []
+    reasons = (why_empty(c.problem, scenarios.of_seeds(c.problem, c.seeds)) for c in cities)
+    notes = [first] if (first := next(reasons)) and all(reasons) else []
     if bound and (reason := why_no_bound(cities[0].problem)):
         notes.append(f"there is no bound, and so no gap: {reason}")
         bound = None

@@ -12,6 +12,7 @@ from experiments.config import Study
 from experiments.evaluation import BOUND, STATISTICS, Entrant, Result, evaluate
 from experiments.published import PAPER_POLICIES, paper_rows
 from experiments.sampled import sampled_reading
+from experiments.stakes import why_empty
 from experiments.statistics import NEGLIGIBLE_F, gap_closed, paired_interval
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
@@ -61,7 +62,7 @@ def run_study(study: Study, problem: Problem, title: str, with_samples: bool = T
     shown = [
         study.entrant(label, protocol) for protocol in study.protocols for label in study.policies
     ]
-    notes = []
+    notes = [reason] if (reason := why_empty(problem, futures)) else []
     if study.bound and "closed-loop" in study.protocols:
         if reason := why_no_bound(problem):
             notes.append(f"there is no bound: {reason}")

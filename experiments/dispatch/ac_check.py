@@ -16,6 +16,13 @@ def served_kva(problem: Problem, levels: Array) -> Array:
     return kva
 
 
+def unsupplied_kw(problem: Problem) -> tuple[Array, Array]:
+    """(hours,) the demand that has no path to a source, and all demand."""
+    kw = problem.demand.forecast_kva[0] * problem.grid.loads.power_factor
+    served = [problem.network.served(out) for out in problem.failures.scheduled[:-1]]
+    return (kw * ~np.array(served)).sum(1), kw.sum(1)
+
+
 def dc_flows(problem: Problem, levels: Array, more_kw: Array) -> Array:
     """Edge flows (hours, edges), with no failure beyond the scheduled ones."""
     network, kw = problem.network, problem.net_kw(served_kva(problem, levels)) + more_kw

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from experiments.dispatch.ac_check import unsupplied_kw
 from experiments.dispatch.clock import Clock
 from experiments.dispatch.notices import NOW, PLANNED, SENT
 from experiments.dispatch.orders import COLUMNS as ORDER_COLUMNS
@@ -19,6 +20,8 @@ def check_rows(plan: Plan, attempt: Round, clock: Clock) -> list[dict[str, objec
     ac, dc, voltage = attempt.check
     grid, branch = attempt.problem.grid, attempt.problem.network.radial.branch
     rows: list[dict[str, object]] = []
+    unsupplied, demand = unsupplied_kw(attempt.problem)
+    dark = (unsupplied == demand) & (demand > 0)
     for hour, diverged in enumerate(attempt.check.diverged.tolist()):
         found = {
             "ac_overload": attempt.check.overload[hour],
@@ -39,7 +42,8 @@ def check_rows(plan: Plan, attempt: Round, clock: Clock) -> list[dict[str, objec
                 "chosen": "yes" if attempt is plan.chosen else "no",
                 "timestamp": clock.stamp(hour),
                 "converged": "no" if diverged else "yes",
-                **(dict.fromkeys(found) if diverged else found),
+                **(dict.fromkeys(found) if diverged or dark[hour] else found),
+                "unsupplied_kw": unsupplied[hour],
             }
         )
     return rows
@@ -76,14 +80,15 @@ def show_notices(plan: Plan, problem: Problem, clock: Clock) -> None:
 
 
 def show_check(plan: Plan, clock: Clock) -> None:
-    rows = []
+    rows, (unsupplied, demand) = [], unsupplied_kw(plan.chosen.problem)
+    lit = (unsupplied < demand) | (demand == 0)
     for attempt in plan.rounds:
         check, solved = attempt.check, ~attempt.check.diverged
         cells = [
             attempt.name + " (chosen)" * (attempt is plan.chosen),
             f"{solved.sum()} of {len(solved)}",
         ]
-        if solved.any():
+        if (solved := solved & lit).any():
             ac, dc, voltage = (part[solved] for part in check)
             cells += [number(check.overload[solved].sum(), 2), str((ac > 1).any(0).sum())]
             cells += [str(check.missed(attempt.problem).any(0).sum()), f"{ac.max():.0%}"]
@@ -100,6 +105,14 @@ def show_check(plan: Plan, clock: Clock) -> None:
         "DC error",
     ]
     show_table("AC check: apparent power against ratings", header, rows)
+    if unsupplied.any():
+        hour = int(unsupplied.argmax())
+        note(
+            f"{unsupplied[hour]:,.0f} kW, {unsupplied[hour] / demand[hour]:.0%} of the load, has "
+            f"no supply at {clock.stamp(hour)}, and {unsupplied.sum():,.0f} kWh in all; the check "
+            "covers only what is left",
+            "warning",
+        )
     if diverged := np.flatnonzero(plan.chosen.check.diverged).tolist():
         note(
             f"AC did not converge at {listing(map(clock.stamp, diverged), 3)}: the plan is "
