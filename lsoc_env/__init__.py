@@ -9,7 +9,7 @@ from lsoc_env.base.errors import InputError
 from lsoc_env.presets import CITY_SEEDS, COST_BUDGETS, PRESETS, SEEDS
 
 if TYPE_CHECKING:
-    from lsoc_env.demand.reader import read_history
+    from lsoc_env.demand.readings.reader import read_history
     from lsoc_env.graph import GridGraph
     from lsoc_env.grid.load import load_grid
     from lsoc_env.model.problem import Problem
@@ -34,7 +34,7 @@ _HOMES = {
     "Problem": "model.problem",
     "load_grid": "grid.load",
     "make_problem": "task",
-    "read_history": "demand.reader",
+    "read_history": "demand.readings.reader",
 }
 
 

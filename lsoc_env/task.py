@@ -100,7 +100,7 @@ class Task(PartSettings):
             return source
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"history: expected a path or a History, got {type(source).__name__}")
-        from lsoc_env.demand.reader import read_history
+        from lsoc_env.demand.readings.reader import read_history
 
         return read_history(source, **self.files.model_dump())
 

@@ -7,7 +7,7 @@ from experiments.commands import flags
 from experiments.terminal import note, number, say, show_table
 from lsoc_env.base.storage import write_csv
 from lsoc_env.demand.history import History
-from lsoc_env.demand.reader import read_history
+from lsoc_env.demand.readings.reader import read_history
 
 EXAMPLE = "lsoc history meters.xlsx --unit kWh --out hourly.csv"
 SERIES_SHOWN = 12

@@ -8,7 +8,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, listing
-from lsoc_env.demand.reader import read_series
+from lsoc_env.demand.readings.reader import read_series
 from lsoc_env.tables.formats import FileFormat
 
 _UNIT = re.compile(r"(?<![a-z])(?:deg(?:rees?)?\W?)?(c|f|celsius|fahrenheit)(?![a-z])")

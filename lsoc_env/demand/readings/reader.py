@@ -10,8 +10,8 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, check_limit, listing
-from lsoc_env.demand.columns import Readings, find_readings
 from lsoc_env.demand.history import History
+from lsoc_env.demand.readings.columns import Readings, find_readings
 from lsoc_env.tables.cells import Sheet, read_sheet
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.stamps import clocks_may_change, parse_stamps
