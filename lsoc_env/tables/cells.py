@@ -1,4 +1,4 @@
-"""From the bytes of a CSV or xlsx file to rows of cells."""
+"""From the bytes of a CSV, xlsx or Parquet file to rows of cells."""
 
 import codecs
 import csv
@@ -14,11 +14,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.base.errors import LIMITS, InputError, check_limit, unknown
+from lsoc_env.base.errors import LIMITS, InputError, check_limit, require, unknown
 from lsoc_env.base.storage import unescape
 from lsoc_env.tables.formats import FileFormat
 
-Cell = str | float  # a float only where a workbook holds a true number
+Cell = str | float  # a float only where the file holds a true number
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,6 +27,10 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# A cell that is not text, with a formula and then no value.
+_UNSAVED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 _BLANKS = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
 
 
@@ -82,11 +86,19 @@ def decode(content: bytes, path: Path, encoding: str | None, notes: list[str]) -
 
 
 def read_sheet(path: Path, form: FileFormat) -> Sheet:
-    content, sheet = read_bytes(path), Sheet(path)
+    return sheet_of(read_bytes(path), path, form)
+
+
+def sheet_of(content: bytes, path: Path, form: FileFormat) -> Sheet:
+    sheet = Sheet(path)
+    if content.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path}: is packed with gzip; unpack it")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or encrypted Excel file; save it as .xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
         rows = _workbook_rows(content, sheet, form.sheet)
+    elif content.startswith(b"PAR1"):
+        rows = _parquet_rows(content, path)
     else:
         rows = _text_rows(decode(content, path, form.encoding, sheet.notes), sheet)
     width = 0
@@ -136,6 +148,23 @@ def _delimiter(sample: str) -> str:
     return max("\t;|,", key=regularity)
 
 
+def _parquet_rows(content: bytes, path: Path) -> Iterator[tuple[int, list[Cell]]]:
+    parquet = require("pyarrow.parquet", "parquet")
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        check_limit(file.metadata.num_rows * file.metadata.num_columns, "cells in a table", path)
+        frame = file.read().to_pandas()
+    except InputError:
+        raise
+    except Exception as error:  # Arrow has many of its own
+        raise InputError(f"{path}: is not a readable Parquet file ({error})") from None
+    if frame.index.dtype.kind != "i":
+        frame = frame.reset_index(names=frame.index.names if all(frame.index.names) else "time")
+    yield 0, list(map(str, frame.columns))
+    for line, row in enumerate(frame.astype(object).where(frame.notna(), None).to_numpy(), 1):
+        yield line, list(map(_workbook_cell, row))
+
+
 def _workbook_rows(
     content: bytes, sheet: Sheet, name: str | None
 ) -> Iterator[tuple[int, list[Cell]]]:
@@ -146,6 +175,7 @@ def _workbook_rows(
         check_limit(unpacked // 5, "bytes in a file", f"{sheet.path}, taken as CSV")
         with warnings.catch_warnings(action="ignore"):  # of styles that openpyxl passes over
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        unsaved = _unsaved_formulas(content)
         if name is not None and name not in book.sheetnames:
             raise InputError(f"{sheet.path}: {unknown('sheet', name, book.sheetnames)}")
         for page in book.worksheets:
@@ -153,6 +183,11 @@ def _workbook_rows(
         page = book[name] if name else max(book.worksheets, key=_tabular)
         if name is None and len(book.worksheets) > 1:
             sheet.notes.append(f"{sheet.path}: the sheet {page.title!r} was read (see --sheet)")
+        if cell := unsaved.get(page._worksheet_path):
+            raise InputError(
+                f"{sheet.path}, cell {cell}: has a formula without a saved value; open the "
+                "workbook in a spreadsheet, and save it again"
+            )
         for line, row in enumerate(page.iter_rows(values_only=True), 1):
             check_limit(line, "cells in a table", sheet.path)
             yield line, [_workbook_cell(value) for value in row[: LIMITS["buses"]]]
@@ -160,6 +195,15 @@ def _workbook_rows(
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
         raise InputError(f"{sheet.path}: is not a readable .xlsx workbook ({error})") from None
+
+
+def _unsaved_formulas(content: bytes) -> dict[str, str]:
+    """The first in each sheet's file. openpyxl gives them as it does empty cells."""
+    archive, found = zipfile.ZipFile(io.BytesIO(content)), {}
+    for name in (name for name in archive.namelist() if "worksheets/" in name):
+        if cell := _UNSAVED.search(archive.read(name)):
+            found[name] = cell[1].decode()
+    return found
 
 
 def _tabular(page: Any) -> tuple[bool, int]:
@@ -171,6 +215,8 @@ def _tabular(page: Any) -> tuple[bool, int]:
 def _workbook_cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
+    if isinstance(value, datetime.datetime) and value.year <= 1900:  # a time of 24:00 is a day 1
+        value = datetime.timedelta(days=value.year == 1900, hours=value.hour, minutes=value.minute)
     if isinstance(value, datetime.timedelta):
         return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
     if isinstance(value, datetime.datetime):  # serial dates are a few microseconds off

@@ -1,10 +1,18 @@
 """Options that settle what a file leaves open. Each is also a flag at the command line."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from lsoc_env.base.settings import Settings
+
+
+def _split(names: Any) -> Any:
+    return (
+        [name.strip() for name in names.split(",") if name.strip()]
+        if isinstance(names, str)
+        else names
+    )
 
 
 class FileFormat(Settings):
@@ -26,6 +34,9 @@ class FileFormat(Settings):
     )
     timezone: str | None = Field(
         default=None, description="the local clock, such as America/New_York"
+    )
+    columns: Annotated[tuple[str, ...] | None, BeforeValidator(_split)] = Field(
+        default=None, description="the columns or series that are load, as A,B"
     )
     series_column: str | None = Field(
         default=None, description="in the long form, the column of names"

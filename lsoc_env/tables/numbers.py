@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from lsoc_env.tables.cells import Cell, Sheet
 
-MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "?"}
+MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "n/e", "nan", "null", "none", "?"}
 
 _SPACING = str.maketrans({"−": "-", **dict.fromkeys(" \xa0\u202f\u2009'’")})
 _FORMS = {

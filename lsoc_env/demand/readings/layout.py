@@ -1,0 +1,141 @@
+"""Finding the header and the rows of readings in a sheet."""
+
+import re
+from datetime import datetime, timedelta
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from lsoc_env.base.errors import InputError, listing
+from lsoc_env.demand.readings.units import is_unit, unit_in
+from lsoc_env.tables.cells import Cell, Sheet, text_of
+from lsoc_env.tables.numbers import is_missing, is_number, is_unit_row
+from lsoc_env.tables.stamps import is_date
+from lsoc_env.tables.table import plain
+
+_TIME_HEADER = re.compile(r"(date)?time(stamp)?(utc)?|date|stamp|epoch|unix(time)?")
+_WITHOUT_YEAR = re.compile(r"\d\d?[/.-]\d\d?\.? +\d\d?:\d\d.*")
+MOST_PREAMBLE = 100  # rows
+
+
+class Layout(NamedTuple):
+    sheet: Sheet
+    preamble: list[list[str]]
+    header: list[str]
+    rows: list[int]  # of the sheet
+    columns: list[list[Cell]]
+    date: int  # the first column of dates
+
+    def texts(self, column: int) -> list[str]:
+        return list(map(text_of, self.columns[column]))
+
+    def error(self, row: int, cause: str) -> InputError:
+        return self.sheet.error(self.rows[row], cause)
+
+
+def find_layout(sheet: Sheet) -> Layout:
+    _spell_serial_dates(sheet)
+    top, date = _first_reading(sheet)
+    above = [list(map(text_of, row)) for row in sheet.rows[:top]]
+    header, rows = _header(above, len(sheet.rows[0])), _data_rows(sheet, top, date)
+    columns = [[sheet.rows[row][at] for row in rows] for at in range(len(header))]
+    for at in range(len(header) - 1, date, -1):
+        filled = [row for row, cell in zip(rows, columns[at], strict=True) if cell != ""]
+        if top and header[at] == "" and not any(header[at:]) and filled:
+            cause = "has more cells than the header; is a separator unquoted?"
+            if sum(map(is_number, sheet.rows[filled[0]])) >= 24 + sum(
+                map(is_number, sheet.rows[top - 1])
+            ):
+                cause = "holds a day's readings under no header of times; head them 1, 2, 3, …"
+            raise sheet.error(filled[0], cause)
+    return Layout(sheet, above[:-1], header, rows, columns, date)
+
+
+def _spell_serial_dates(sheet: Sheet) -> None:
+    """Rewrite spreadsheet day numbers and Unix times under a time header as dates."""
+    for top, row in enumerate(sheet.rows[:30]):
+        for at in (at for at, cell in enumerate(row) if _TIME_HEADER.fullmatch(plain(cell))):
+            for below in sheet.rows[top + 1 :]:
+                text = text_of(below[at]).replace(",", ".")
+                if re.fullmatch(r"[2-7]\d{4}(\.\d+)?", text):
+                    since = timedelta(minutes=round(1440 * float(text)))
+                    below[at] = str(datetime(1899, 12, 30) + since)
+                elif re.fullmatch(r"1\d{9}(000)?", text):
+                    below[at] = f"{np.datetime64(int(text[:10]), 's')}Z"
+                else:
+                    break
+
+
+def _first_reading(sheet: Sheet) -> tuple[int, int]:
+    """The first row of the first run of dated rows that holds numbers; and the date's column."""
+    for top, row in enumerate(sheet.rows[:MOST_PREAMBLE]):
+        date = next((at for at, cell in enumerate(row) if is_date(text_of(cell))), None)
+        if date is None:
+            continue
+
+        def is_valued(other: list[Cell], date: int = date) -> bool:
+            return any(map(is_number, other[:date] + other[date + 1 :]))
+
+        def is_dated(other: list[Cell], date: int = date) -> bool:
+            return is_date(text_of(other[date]))
+
+        follows = all(map(is_dated, sheet.rows[top + 1 : top + 2]))
+        labelled = any(
+            isinstance(c, str) and re.search("date|start|end|from|to", c, re.IGNORECASE)
+            for c in row[:date]
+        )
+        if (
+            follows
+            and not (labelled and not is_valued(row))
+            and any(map(is_valued, takewhile(is_dated, sheet.rows[top:])))
+        ):
+            return top, date
+        if is_valued(row) and not any(row[:date]):
+            return top, date
+    if any(_WITHOUT_YEAR.fullmatch(text_of(cell)) for row in sheet.rows[:20] for cell in row):
+        raise InputError(f"{sheet.path}: its time stamps have no year; add one to them")
+    raise InputError(f"{sheet.path}: no row near the top has a date and a number")
+
+
+def _header(above: list[list[str]], width: int) -> list[str]:
+    """The last row above the readings, with the one before if that only adds units."""
+    if len(above) > 1:
+        names, units = above[-2:]
+        alike = list(map(bool, names)) == list(map(bool, units)) and len(units) > 2
+        if is_unit_row(units[1:]) or (
+            alike and is_unit(units[-1]) and not unit_in(" ".join(names))
+        ):
+            return [
+                f"{name} {unit * bool(unit_in(unit))}".strip()
+                for name, unit in zip(names, units, strict=True)
+            ]
+    return above[-1] if above else [""] * width
+
+
+def _data_rows(sheet: Sheet, top: int, date: int) -> list[int]:
+    """The rows from `top` on, without comments, captions, repeated headers and a footer."""
+    rows = [
+        at
+        for at, row in enumerate(sheet.rows[top:], top)
+        if not (top and row == sheet.rows[top - 1]) and not text_of(row[0]).startswith("#")
+    ]
+
+    def is_prose(at: int) -> bool:
+        row = sheet.rows[at]
+        return not is_date(text_of(row[date])) and not any(map(is_number, row))
+
+    while not is_date(text := text_of(sheet.rows[rows[-1]][date])) and (
+        not text[:1].isdigit() or is_prose(rows[-1])
+    ):
+        sheet.notes.append(f"{sheet.path}, row {sheet.lines[rows.pop()]}: left out as a footer")
+    captions = {
+        at for at in rows if sheet.rows[at].count("") == len(sheet.rows[at]) - 1 and is_prose(at)
+    }
+    undated = [at for at in rows if is_missing(sheet.rows[at][date]) and at not in captions]
+    if len(undated) > max(1, len(rows) // 100):
+        raise sheet.error(undated[0], f"has no time stamp, like {len(undated) - 1} other rows")
+    if undated:
+        lines = listing(sheet.lines[at] for at in undated)
+        sheet.notes.append(f"{sheet.path}, row {lines}: left out, having no time stamp")
+    return [at for at in rows if at not in captions and at not in undated]

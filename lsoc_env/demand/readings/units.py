@@ -1,0 +1,55 @@
+"""Units of power and energy, as symbols or spelt out."""
+
+import re
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_SPELT = re.compile(
+    r"(?<![a-z])(kilo|mega|giga)?[ -]?watts?(?:[ -]?(hours?|hrs?|stunden?))?(?![a-z])",
+    re.IGNORECASE,
+)
+_APART = re.compile(r"(?<![a-z])([kmg]w)[ ·*-](?:h|hr|hours?)(?![a-z])", re.IGNORECASE)
+_UNIT = re.compile(
+    r"(?:(?<![a-z])|(?-i:(?<=[a-z])(?=[KMG]W)))(?:[kmg]wh?|wh|(?<=[(\[_])w|(?<=[(\[])[kmg]?j)(?![a-z])",
+    re.IGNORECASE,
+)
+
+
+def _with_symbols(text: str) -> str:
+    def symbol(found: re.Match[str]) -> str:
+        is_set_off = re.search(r"(\bin ?|[(\[])$", text[: found.start()]) or found[0] == text
+        if not (found[1] or found[2] or is_set_off):
+            return found[0]  # a name, such as Watts Library
+        return f" ({(found[1] or ' ')[0].strip()}W{'h' * bool(found[2])})"
+
+    return _APART.sub(r"\1h", _SPELT.sub(symbol, text))
+
+
+def unit_in(text: str) -> str | None:
+    found = _UNIT.search(_with_symbols(text))
+    return found[0].lower() if found else None
+
+
+def is_unit(text: str) -> bool:
+    """Whether this is a unit and no more."""
+    return text == "W" or (
+        bool(unit_in(text)) and without_unit(text) == "load" and "load" not in text.lower()
+    )
+
+
+def without_unit(header: str) -> str:
+    """`L7 (MW)` names the series L7, which is then in kW like all others."""
+    if not unit_in(header):
+        return header
+    text = re.sub(r"[(\[]\s*[)\]]", "", _UNIT.sub("", _with_symbols(header)))
+    text = re.sub(r"[(\[]\s*[)\]]", "", re.sub(r"\s*\bin\s*(?=[)\]]|$)", "", text))
+    return text.strip(" _-/,") or "load"
+
+
+def is_energy(unit: str) -> bool:
+    return unit.lower().endswith(("h", "j"))
+
+
+def kilo(unit: str) -> float:
+    """The kW, or the kWh, in one of this unit."""
+    unit = unit.lower()
+    return _PREFIXES[unit[:-1]] / 3600 if unit.endswith("j") else _PREFIXES[unit.rstrip("h")[:-1]]
