@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Literal, get_args, get_origin
 
 from experiments.terminal import note
 from lsoc_env.base.errors import InputError
@@ -65,7 +65,8 @@ def add_file_flags(
     group = parser.add_argument_group("where a file leaves it open")
     for name in only:
         field = FileFormat.model_fields[name]
-        choices = get_args(get_args(field.annotation)[0]) or None
+        kind = get_args(field.annotation)[0]
+        choices = get_args(kind) if get_origin(kind) is Literal else None
         group.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=field.description)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from experiments.commands import flags
 from experiments.commands.history import read, write_series
-from experiments.terminal import note, progress, say
+from experiments.terminal import note, progress, say, show_table
+from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, check_limit
 from lsoc_env.base.storage import staged, write_csv
 from lsoc_env.demand.build import row_at, spread_over_loads
@@ -22,7 +23,11 @@ EXAMPLE = "lsoc forecast load.csv --time 2010-09-01T08:00 --days 92 --out foreca
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="the history, CSV or xlsx")
+    parser.add_argument(
+        "file",
+        type=Path,
+        help="the history, CSV, xlsx, Parquet or Green Button XML; packed, or a folder",
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
     parser.add_argument(
         "--time", type=flags.local_time, help="first hour (the one after the history)"
@@ -31,7 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--days", type=flags.at_least(0), default=28, metavar="N", help="to backtest (28)"
     )
-    parser.add_argument("--holidays", default="US", metavar="COUNTRY", help="a code, or none (US)")
+    parser.add_argument(
+        "--holidays",
+        default="US",
+        metavar="COUNTRY",
+        help="a code such as DE or US-NY, or none (US)",
+    )
     parser.add_argument("--grid", metavar="PATH", help="write a column for each load of this grid")
     flags.add_grid_seed(parser)
     flags.add_file_flags(parser)
@@ -83,10 +93,7 @@ def _backtest(
             predicted[number] = forecast(history, row, args.hours, args.holidays)
             advance()
     actual = history.kw[rows[:, None] + np.arange(args.hours)]
-    total = actual.sum(2)
-    errors = np.abs(predicted.sum(2) - total)[total > 0] / total[total > 0]
-    if len(errors):
-        say(f"Mean absolute error of the total over {len(rows)} earlier days: {errors.mean():.2%}")
+    _show_errors(history.kw.sum(1), rows[:, None] + np.arange(args.hours), predicted.sum(2))
     stamps, names = history.stamps(), history.names.tolist()
     return [
         [
@@ -98,3 +105,20 @@ def _backtest(
         ]
         for (day, ahead, series), value in np.ndenumerate(predicted)
     ]
+
+
+def _show_errors(total: Array, rows: Array, predicted: Array) -> None:
+    """A mean of ratios would be ruled by the hours that have next to no load."""
+    ahead = np.arange(rows.shape[1])
+    made = {"this forecast": predicted}
+    for name, hours in [("as yesterday", 24), ("as last week", 168)]:
+        made[name] = total[rows - hours * (1 + ahead // hours)]
+    if size := np.abs(total[rows]).sum():
+        errors = [
+            [name, f"{np.abs(own - total[rows]).sum() / size:.2%}"] for name, own in made.items()
+        ]
+        show_table(
+            f"Absolute error over the total load, on {len(rows)} earlier days",
+            ["", "error"],
+            errors,
+        )

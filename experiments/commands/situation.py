@@ -24,7 +24,9 @@ def add_situation_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scale", type=flags.scale, default=1.0, help="multiplies demand, or auto (1)"
     )
-    parser.add_argument("--holidays", metavar="COUNTRY", help="a code, or none (US)")
+    parser.add_argument(
+        "--holidays", metavar="COUNTRY", help="a code such as DE or US-NY, or none (US)"
+    )
     parser.add_argument(
         "--at-risk",
         type=flags.named_values,

@@ -26,7 +26,7 @@ class DemandSettings(Settings):
     days: int = Field(default=1, ge=1, le=366)  # how many of them
     error: float = Field(default=0, ge=0, le=0.25)  # the deviation of demand from its forecast
     persistence: float = Field(default=0.9, ge=0, lt=1)
-    holidays: str = "US"  # a country code, or "none"
+    holidays: str = "US"  # a country's code, with a region as in US-NY, or "none"
 
     @field_validator("scale", mode="wrap")
     @classmethod

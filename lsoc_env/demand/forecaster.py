@@ -2,7 +2,7 @@
 
 The forecast h hours on is (level + damped trend) · hour factor · day factor, times what is left
 of the latest error. Hour factors are kept apart for working days and other days; day factors for
-working days, Saturdays, Sundays and holidays.
+working days, each day of the weekend, and holidays.
 """
 
 from itertools import product
@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from lsoc_env.base.arrays import Array, kernel
-from lsoc_env.base.errors import InputError
+from lsoc_env.base.errors import InputError, unknown
 from lsoc_env.demand.history import HOUR, History, hour_of_day, weekday
 
 WARM_UP_HOURS = 7 * 24  # these set the first factors
@@ -32,21 +32,28 @@ _CANDIDATES = np.array(
 )
 
 
-def day_types(time: Array, country: str) -> Array:
-    """0 for a working day, 1 for Saturday, 2 for Sunday, 3 for a public holiday."""
-    types = (weekday(time) - 4).clip(min=0)
-    if country.lower() != "none":
+def day_types(time: Array, place: str) -> Array:
+    """0 for a working day, 1 and 2 for the weekend's days, 3 for a public holiday.
+
+    `place` is a country's code, with a region as in US-NY, or "none".
+    """
+    weekend, days_off, days = [5, 6], [], time.astype("datetime64[D]")
+    if place.lower() != "none":
         import holidays
 
-        days = time.astype("datetime64[D]")
-        years = range(days.min().item().year, days.max().item().year + 1)
-        try:
-            calendar = holidays.country_holidays(country.upper(), years=years)
-        except NotImplementedError:
+        country, _, region = place.strip().upper().replace("_", "-").partition("-")
+        regions = holidays.list_supported_countries().get(country)
+        if regions is None:
             raise InputError(
-                f"holidays: {country!r} is no country code such as US, or 'none'"
-            ) from None
-        types[np.isin(days, np.array(list(calendar), "datetime64[D]"))] = 3
+                f"holidays: {place!r} is no country code such as US or DE-BY, or 'none'"
+            )
+        if region and region not in (known := {own.upper(): own for own in regions}):
+            raise InputError(f"holidays: {unknown(f'region of {country}', region, regions)}")
+        years = range(days.min().item().year, days.max().item().year + 1)
+        calendar = holidays.country_holidays(country, known[region] if region else None, years)
+        weekend, days_off = sorted(calendar.weekend), list(calendar)
+    types = np.isin(weekday(time), weekend) * (1 + (weekday(time) == weekend[-1]))
+    types[np.isin(days, np.array(days_off, "datetime64[D]"))] = 3
     return np.asarray(types)
 
 
