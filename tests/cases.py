@@ -173,6 +173,6 @@ def assert_same_grid(one, other):
     ours, theirs = one.to_arrays(), other.to_arrays()
     for name in set(ours) - {"notes"}:
         if ours[name].dtype.kind == "f":
-            assert theirs[name] == pytest.approx(ours[name], rel=1e-7, abs=1e-9), name
+            assert theirs[name] == pytest.approx(ours[name], rel=1e-7, abs=1e-9, nan_ok=True), name
         else:
             assert theirs[name].tolist() == ours[name].tolist(), name

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lsoc_env import InputError, load_grid, make_problem, read_history
-from lsoc_env.demand.forecaster import forecast
+from lsoc_env.demand.forecaster import day_types, forecast
 from lsoc_env.demand.history import hour_of_day, weekday
 from lsoc_env.demand.synthetic import synthetic_history
 from lsoc_env.model.draws import draw_episode
@@ -66,3 +66,12 @@ def test_forecast_errors_have_the_stated_size_and_correlation():
         and state.out.any(0).all()
         and (state.out.sum(1) == 1).all()
     )
+
+
+def test_holidays_take_a_region_and_a_countrys_own_weekend():
+    week = np.datetime64("2021-01-04T12:00") + np.arange(7) * np.timedelta64(1, "D")
+    assert day_types(week, "DE").tolist() == day_types(week, "none").tolist() == [0] * 5 + [1, 2]
+    assert day_types(week, "de-by").tolist() == [0, 0, 3, 0, 0, 1, 2]  # Epiphany
+    assert day_types(week, "IL").tolist() == [0, 0, 0, 0, 1, 2, 0]
+    with pytest.raises(InputError, match="unknown region of DE 'XX'"):
+        day_types(week, "DE-XX")
