@@ -22,6 +22,7 @@ COMMANDS = {
     "grid": "export a grid as tables or for pandapower",
     "history": "show how a load history is understood",
     "forecast": "forecast a load history, with a backtest",
+    "cache": "show the cache on disk, or clear it",
     "bench": "measure speed beside the peers",
 }
 

@@ -1,8 +1,11 @@
 """A run's tables as text cells, for the terminal, the report and LaTeX alike."""
 
 import math
+import re
 from itertools import groupby, pairwise
 from typing import NamedTuple
+
+from pylatexenc.latexencode import unicode_to_latex
 
 from experiments.study import TABLE_COLUMNS, Row, Run
 from experiments.terminal import number
@@ -124,19 +127,26 @@ def _both_cases(rows: dict[tuple[str, str], Row], label: str) -> str:
 
 def latex(tables: list[Table]) -> str:
     """Table environments for the booktabs package."""
-    special = {char: "\\" + char for char in "&%$#_{}"}
-    special |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    special |= {"−": "$-$", "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}"}
-    escape = str.maketrans(special)
 
     def line(cells: list[str]) -> str:
-        return " & ".join(cell.translate(escape) for cell in cells) + r" \\"
+        return " & ".join(map(_escaped, cells)) + r" \\"
 
     lines = []
     for table in tables:
-        caption = "; ".join(filter(None, [table.title, table.caption])).translate(escape)
+        caption = _escaped("; ".join(filter(None, [table.title, table.caption])))
         lines += [r"\begin{table}", r"\centering", rf"\caption{{{caption}}}"]
         lines += [rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}", r"\toprule"]
         lines += [line(table.header), r"\midrule", *map(line, table.rows), r"\bottomrule"]
         lines += [r"\end{tabular}", r"\end{table}", ""]
     return "\n".join(lines)
+
+
+def _escaped(text: str) -> str:
+    """After a row's end, LaTeX would take `*` or `[` for an option of it."""
+    own = {"|": r"\textbar{}", "*": "{*}", "[": "{[}", "]": "{]}", "−": "$-$", "\n": " "}
+    parts = re.split(r"([|*\[\]−\n])", text)
+    return "".join(
+        own.get(part)
+        or unicode_to_latex(part, unknown_char_policy="unihex", unknown_char_warning=False)
+        for part in parts
+    )

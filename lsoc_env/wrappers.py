@@ -63,7 +63,7 @@ def _is_vector(env: Any) -> bool:
     return isinstance(env, VectorEnv)
 
 
-class ScaleReward(TransformReward[Any, Any]):
+class ScaleReward(TransformReward):
     """Rewards in units of a mean hour's revenue, so near 1. `info` stays unscaled."""
 
     def __new__(cls, env: Any = None, problem: Problem | None = None) -> Any:
@@ -81,7 +81,7 @@ def _divided(reward: Any, unit: float) -> Any:
     return reward / unit
 
 
-class ContinuousActions(TransformAction[Any, Any, Any]):
+class ContinuousActions(TransformAction):
     """A `Box` action for SAC and the like: from −1, no curtailment, to 1, the highest level."""
 
     def __new__(cls, env: Any = None, problem: Problem | None = None) -> Any:
@@ -97,7 +97,7 @@ class ContinuousActions(TransformAction[Any, Any, Any]):
         super().__init__(env, indices, gymnasium.spaces.Box(-1, 1, env.action_space.shape))
 
 
-class FlatObservation(FlattenObservation[Any, Any]):
+class FlatObservation(FlattenObservation):
     """One `Box`, with the keys in alphabetical order."""
 
     def __new__(cls, env: Any = None) -> Any:
@@ -117,7 +117,7 @@ def _flat(observation: dict[str, Array], keys: list[str]) -> Array:
     return np.concatenate([observation[key] for key in keys], axis=-1)
 
 
-class GraphObservation(TransformObservation[Any, Any, Any]):
+class GraphObservation(TransformObservation):
     """`x`, `edge_index`, `edge_attr` and `u`, on the graph that the attribute `graph` describes."""
 
     def __new__(cls, env: Any = None, problem: Problem | None = None) -> Any:

@@ -39,9 +39,13 @@ def _panels(count: int, height: float = 4.0) -> tuple[Figure, list[Any]]:
 
 
 def _legend(figure: Figure) -> None:
-    found = {line.get_label(): line for axes in figure.axes for line in axes.get_lines()}
-    named = {str(label): line for label, line in found.items() if not str(label).startswith("_")}
-    figure.legend(list(named.values()), list(named), loc="outside right upper", frameon=False)
+    """Of the lines that have a `gid`. Matplotlib would drop a label that starts with `_`."""
+    lines = {line.get_gid(): line for axes in figure.axes for line in axes.get_lines()}
+    lines.pop(None, None)
+    blanks = [" "] * len(lines)
+    legend = figure.legend(list(lines.values()), blanks, loc="outside right upper", frameon=False)
+    for text, name in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(name)
 
 
 def timeline(problem: Problem, levels: Array, title: str) -> Figure:
@@ -110,9 +114,7 @@ def tradeoff(points: list[Row]) -> Figure:
     for axes, ((parameter, protocol), policies) in zip(panels, series.items(), strict=True):
         for policy, cases in policies.items():
             average, worst = ([row["F"] for row in cases[case]] for case in ("average", "worst"))
-            axes.plot(
-                average, worst, label=policy, markersize=7, fillstyle="none", **styles[policy]
-            )
+            axes.plot(average, worst, gid=policy, markersize=7, fillstyle="none", **styles[policy])
             if np.ptp(average) + np.ptp(worst) > 0:
                 for at, row in enumerate(cases["worst"]):  # on alternate sides, to keep them apart
                     side = (
@@ -140,9 +142,7 @@ def sweeps(points: list[Row]) -> Figure | None:
     for axes, ((parameter, protocol), policies) in zip(panels, series.items(), strict=True):
         for policy, cases in policies.items():
             values = [str(row["value"]) for row in cases["average"]]
-            axes.plot(
-                values, [row["F"] for row in cases["average"]], label=policy, **styles[policy]
-            )
+            axes.plot(values, [row["F"] for row in cases["average"]], gid=policy, **styles[policy])
         axes.set(title=f"{protocol} protocol", xlabel=parameter, ylabel=_axis("average", points))
     _legend(figure)
     return figure
@@ -158,7 +158,7 @@ def convergence(results: list[Result]) -> Figure | None:
         axes.plot(
             np.arange(len(change)) + 1,
             np.where(change > 0, change, np.nan),
-            label=label,
+            gid=label,
             markersize=3,
             **styles[label],
         )

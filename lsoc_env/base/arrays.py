@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from lsoc_env.base.errors import warn_once
+
 Array = NDArray[Any]
 Result = TypeVar("Result")
 
@@ -21,8 +23,12 @@ def kernel(function: Callable[..., Result], **more: Any) -> Callable[..., Result
     import numba
 
     fast = {"contract", "reassoc", "nnan", "nsz"}  # input is checked for NaN when it is read
-    options = {"cache": True, "nogil": True, "error_model": "numpy"}
-    return cast(Callable[..., Result], numba.njit(fastmath=fast, **options, **more)(function))
+    options = {"fastmath": fast, "nogil": True, "error_model": "numpy", **more}
+    try:
+        return cast(Callable[..., Result], numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # it can write neither beside the code nor in the user's cache
+        warn_once("compiled code cannot be kept, so each start is slow; set NUMBA_CACHE_DIR")
+        return cast(Callable[..., Result], numba.njit(**options)(function))
 
 
 def inlined(function: Callable[..., Result]) -> Callable[..., Result]:

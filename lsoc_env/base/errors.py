@@ -1,7 +1,9 @@
 """The errors that a user can mend, and the stated limits on input."""
 
 import difflib
+import functools
 import importlib
+import logging
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -42,6 +44,11 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
     return InputError(f"unknown {what} {name!r}; {hint}known: {listing(names, 40)}")
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    logging.getLogger("lsoc").warning(message)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -4,8 +4,8 @@ import csv
 import json
 import os
 import re
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,23 +20,53 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 def staged(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder; its files move into `folder` once all of them are written."""
     folder.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    # Not mkdtemp: on Windows, what is made in its private folder stays private when moved out.
+    scratch = folder / f".partial-{secrets.token_hex(6)}"
     try:
-        yield scratch
-        written = sorted(path for path in scratch.rglob("*") if path.is_file())
-        for path in written:
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
-        for path in written:
-            target = folder / path.relative_to(scratch)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            path.replace(target)
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(error.errno, error.strerror, str(folder)) from error
+        try:
+            scratch.mkdir()
+            yield scratch
+            written = sorted(path for path in scratch.rglob("*") if path.is_file())
+            for path in written:
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno is None:
+                raise
+            raise OSError(error.errno, error.strerror, str(folder)) from error
+        _move_all([path.relative_to(scratch) for path in written], scratch, folder)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move_all(names: list[Path], scratch: Path, folder: Path) -> None:
+    """All or none. A file that a spreadsheet holds open on Windows cannot be replaced."""
+    earlier, moved = scratch / ".earlier", []
+    for number, name in enumerate(names):
+        target = folder / name
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if len(names) > 1 and target.is_file():
+                earlier.mkdir(exist_ok=True)
+                shutil.copy2(target, earlier / str(number))
+            (scratch / name).replace(target)
+            moved.append(name)
+        except OSError as error:
+            is_held = isinstance(error, PermissionError)
+            cause = f"{error.strerror}{'; is it open in another program?' if is_held else '.'}"
+            if len(names) > 1:
+                kept = _undo(moved, scratch, folder)
+                cause += f" The earlier files stand, and the new ones are in {kept}"
+            raise OSError(error.errno, cause, str(target)) from error
+
+
+def _undo(moved: list[Path], scratch: Path, folder: Path) -> Path:
+    for number, name in enumerate(moved):
+        (folder / name).replace(scratch / name)
+        if (copy := scratch / ".earlier" / str(number)).exists():
+            copy.replace(folder / name)
+    shutil.rmtree(scratch / ".earlier", ignore_errors=True)
+    return scratch.rename(folder / scratch.name.replace(".partial", "unsaved"))
 
 
 @contextmanager

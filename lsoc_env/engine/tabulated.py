@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array, inlined, kernel
-from lsoc_env.base.cache import on_disk, prune
+from lsoc_env.base.cache import on_disk
 from lsoc_env.base.memo import Memo
 from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.flows import Flows
@@ -28,7 +28,6 @@ from lsoc_env.model.state import State
 # Sets of outages · (hours + curtailable) · edges. This much takes about a second to tabulate.
 MOST_WORK = 45_000_000
 MOST_VALUES = 1_000_000  # sets · hours · curtailable, which the tables' size follows
-DISK_BYTES = 1_000_000_000  # for all Problems together
 _FIRST = np.zeros(1, np.int64)
 
 
@@ -58,7 +57,6 @@ class Tables:
             (problem.fresh_key(), further),
             lambda: _tabulate(problem, further, most_kw if self.settles else None),
         )
-        prune("tables", DISK_BYTES)
         index = problem.failures.scheduled[0].copy(), stored["slots"]
         self._features = *index, stored["features"]
         if self.settles:

@@ -1,6 +1,5 @@
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -133,6 +132,8 @@ def test_a_kill_or_a_full_disk_leaves_earlier_results_and_the_run_resumes(lsoc, 
             time.sleep(0.01)
         process.kill()
     assert contents("results") == earlier
+
+    resource = pytest.importorskip("resource", reason="a full disk is simulated by a Unix limit")
 
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))

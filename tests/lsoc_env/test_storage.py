@@ -1,14 +1,19 @@
 import ast
 import errno
 import os
+import shutil
+import subprocess
+import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from lsoc_env.base.cache import on_disk, prune
+from lsoc_env.base.cache import on_disk
 from lsoc_env.base.errors import MissingExtraError, require
 from lsoc_env.base.memo import Memo
 from lsoc_env.base.storage import staged, unescape, write_csv
@@ -47,14 +52,80 @@ def test_a_damaged_cache_entry_is_rebuilt(damage, tmp_path, monkeypatch):
     assert fetch(3) == fetch(4) == [3] * 100
 
 
-def test_pruning_keeps_the_newest_entries(tmp_path, monkeypatch):
+def test_the_cache_keeps_the_last_used_within_its_bound(tmp_path, monkeypatch, lsoc):
     monkeypatch.setenv("LSOC_CACHE", str(tmp_path))
+    monkeypatch.setenv("LSOC_CACHE_MB", "1")
     (tmp_path / "kind").mkdir()
-    for age in range(4):
-        (path := tmp_path / "kind" / f"{age}.npz").write_bytes(b"x" * 10)
-        os.utime(path, (100 - age,) * 2)
-    prune("kind", 25), prune("absent", 0)
-    assert sorted(path.stem for path in (tmp_path / "kind").iterdir()) == ["0", "1"]
+    (own := tmp_path / "kind" / "mine.npz").write_bytes(bytes(2_000_000))
+
+    def is_new(key):
+        built = []
+        on_disk("kind", [key], lambda: built.append(key) or {"x": np.zeros(25_000)})
+        time.sleep(0.02)
+        return bool(built)
+
+    for key in range(1, 12):
+        assert is_new(key) and is_new(0) == (key == 1)
+    assert not is_new(11) and is_new(1)
+    assert "holds 0.8 of at most 1 MB" in lsoc("cache")
+    assert "holds 0.0 of" in lsoc("cache", "--clear") and list(own.parent.iterdir()) == [own]
+
+
+def test_a_file_that_is_held_open_leaves_no_mixture(tmp_path, monkeypatch):
+    """As Windows refuses to replace one that a spreadsheet has open."""
+    for name in "ac":
+        (tmp_path / name).write_text("old")
+    replace = Path.replace
+
+    def refusing(self, target):
+        if target == tmp_path / "c":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    with (
+        pytest.raises(OSError, match="open in another program") as caught,
+        staged(tmp_path) as scratch,
+    ):
+        for name in "abc":
+            (scratch / name).write_text("new")
+    assert caught.value.filename == str(tmp_path / "c")
+    assert {p.name: p.read_text() for p in tmp_path.iterdir() if p.is_file()} == {
+        "a": "old",
+        "c": "old",
+    }
+    assert [path.read_text() for path in tmp_path.glob("unsaved-*/*")] == ["new"] * 3
+
+
+def test_results_are_made_in_a_folder_as_open_as_any_other(tmp_path):
+    (tmp_path / "plain").mkdir()
+    with staged(tmp_path) as scratch:
+        assert scratch.stat().st_mode == (tmp_path / "plain").stat().st_mode
+
+
+def test_an_install_that_cannot_be_written_to_works_without_a_home(tmp_path):
+    """Files stand where the caches' folders would go, which stops root too."""
+    shutil.copytree(ROOT / "lsoc_env", tmp_path / "lsoc_env", ignore=lambda *_: ["__pycache__"])
+    for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "file").touch()
+    variables = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "LSOC_CACHE")}
+    variables |= dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(tmp_path / "file"))
+    code = (
+        "import lsoc_env; print(lsoc_env.make_problem('Small', grid_seed=5, demand={'scale': 1}))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=variables, capture_output=True, text=True
+    )
+    assert "Problem(" in done.stdout, done.stderr
+    assert done.stderr.count("NUMBA_CACHE_DIR") == done.stderr.count("LSOC_CACHE") == 1
+
+
+def test_no_module_needs_unix_to_be_imported():
+    for folder in ("lsoc_env", "policies", "experiments", "tests"):
+        for path in (ROOT / folder).rglob("*.py"):
+            lines = path.read_text("utf-8").splitlines()
+            assert not {"import resource", "import fcntl", "import pwd"} & set(lines), path
 
 
 def test_an_unwritable_cache_costs_only_time(tmp_path, monkeypatch):
