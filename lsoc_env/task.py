@@ -15,7 +15,7 @@ from lsoc_env.demand.build import DemandSettings, build_demand
 from lsoc_env.demand.history import History
 from lsoc_env.flow.ac import nominal_factors
 from lsoc_env.flow.stress import stress_scale
-from lsoc_env.grid.defaults import CURTAILABLE_SHARE
+from lsoc_env.grid.defaults import Curtailable
 from lsoc_env.grid.load import open_grid
 from lsoc_env.grid.model import Grid
 from lsoc_env.grid.ties import with_transfer
@@ -34,7 +34,7 @@ class Task(PartSettings):
     grid: Any = "paper"
     grid_seed: int = Field(default=0, ge=0)
     # Of the loads, on a grid that names none.
-    curtailable_share: float = Field(default=CURTAILABLE_SHARE, gt=0, le=1)
+    curtailable_share: float = Field(default=Curtailable().share, gt=0, le=1)
     transfer: bool = False  # a tie picks up a failed feeder, where the grid has one
     history: Any = None
     forecast: Any = None  # in place of a history: series that are the forecast already
@@ -48,7 +48,8 @@ class Task(PartSettings):
     weights: Weights = Weights()
 
     def build(self) -> Problem:
-        grid = open_grid(self.grid, self.grid_seed, self.curtailable_share, self.files.model_dump())
+        curtailable = Curtailable(self.curtailable_share, on_feeders=self.transfer)
+        grid = open_grid(self.grid, self.grid_seed, curtailable, self.files.model_dump())
         grid, own = own_sources(with_transfer(grid, self.transfer), self)
         series, ready = self.series(), self.forecast is not None
         spells = bool(self.weather and self.weather.spells)
@@ -61,22 +62,17 @@ class Task(PartSettings):
         notes = [*grid.notes, *notes]
         if self.contracts is not None:
             notes = [note for note in notes if not note.startswith("curtailable loads")]
+        failures = self._failures(grid, notes)
         total_kva = demand.forecast_kva.sum(2)
         if self.demand.scale == "auto":
             peak = np.unravel_index(total_kva.argmax(), total_kva.shape)
             peak_kw = demand.forecast_kva[peak] * grid.loads.power_factor
-            scale = stress_scale(grid, peak_kw, self.demand.auto_loading)
+            known = grid.feeder_mask(failures.out), failures.sure_failure_hour is not None
+            scale = stress_scale(grid, peak_kw, self.demand.auto_loading, *known)
             demand = replace(demand, forecast_kva=scale * demand.forecast_kva)
             if notes:  # on a user's grid or history
                 notes.append(f"demand is scaled by {scale:.3g}, from the grid's contingencies")
-        failures, base = self.failures, None
-        if (
-            grid.open_points is not None
-            and (~grid.feeder_mask(failures.out)).sum() == 1
-            and failures.sure_failure_hour is not None
-        ):
-            failures = failures.model_copy(update={"sure_failure_hour": None})
-            notes.append("one feeder is left to carry the rest, so it is spared the sure failure")
+        base = None
         if self.hazards:  # feeders fail most when they carry most
             base = self.hazards.base * (total_kva.mean(0) / max(total_kva.mean(0).max(), 1e-9)) ** 2
         problem = Problem(
@@ -103,6 +99,13 @@ class Task(PartSettings):
         from lsoc_env.demand.readings.reader import read_history
 
         return read_history(source, **self.files.model_dump())
+
+    def _failures(self, grid: Grid, notes: list[str]) -> FailureSettings:
+        is_last = (~grid.feeder_mask(self.failures.out)).sum() == 1
+        if grid.open_points is None or not is_last or self.failures.sure_failure_hour is None:
+            return self.failures
+        notes.append("one feeder is left to carry the rest, so it is spared the sure failure")
+        return self.failures.model_copy(update={"sure_failure_hour": None})
 
     def _contracts(self, grid: Grid) -> Contracts:
         names = grid.loads.name.tolist()

@@ -162,10 +162,15 @@ def _actual(
             add_rows(port_kw[row], change_kw, of_controlled, changed[:count])
     else:
         more_kw = np.empty((len(envs), len(controlled)))
+        is_changed = np.zeros(len(controlled), np.bool_)
         for row in range(len(envs)):
             for at, load in enumerate(controlled):
                 more_kw[row, at] = need_kw[row, load] - demand_kw[row, load]
-        np.dot(more_kw, of_controlled, port_kw)
+                is_changed[at] |= more_kw[row, at] != 0
+        if 2 * is_changed.sum() < len(controlled):  # as when a look-ahead plays idle futures
+            np.dot(more_kw[:, is_changed], of_controlled[is_changed], port_kw)
+        else:
+            np.dot(more_kw, of_controlled, port_kw)
     sizes, every = np.empty(of_demand.shape[2]), np.arange(of_demand.shape[2])
     for row, env in enumerate(envs):
         flows, sizes[0] = port_kw[row], factor[row]

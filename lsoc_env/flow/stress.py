@@ -13,21 +13,25 @@ HOTTEST = 0.02  # the share of transformers, or of cables, that counts
 INTACT_SHARE = 0.85  # of the contingency loading, which the intact grid may not pass
 
 
-def stress_scale(grid: Grid, kw: Array, loading: float) -> float:
+def stress_scale(grid: Grid, kw: Array, loading: float, out: Array, more: int) -> float:
     """The factor on the peak `kw` (loads,) that takes the hottest parts to this `loading`.
 
-    That is in the median case of one feeder in twelve being out, and of at least one.
+    That is in the median case of one feeder in twelve being out, and of at least one. Among those
+    are the task's own, the mask `out`, with `more` that are sure to follow.
     """
-    n_feeders, rng = len(grid.feeders.name), np.random.default_rng(0)
-    count = max(1, round(n_feeders / FEEDERS_PER_OUTAGE))
-    rounds = -(-CASES * count // n_feeders)  # in each, every feeder is out about once
-    order = np.concatenate([rng.permutation(n_feeders) for _ in range(rounds)])
-    cases = np.resize(order, (len(order) // count, count))
-    found = [_hottest(grid, np.isin(np.arange(n_feeders), case), kw) for case in cases]
-    intact = _hottest(grid, np.zeros(n_feeders, bool), kw)
+    live, rng = np.flatnonzero(~out), np.random.default_rng(0)
+    count = max(1, round(len(out) / FEEDERS_PER_OUTAGE), out.sum() + more) - out.sum()
+    cases = [live[:0]]
+    if 0 < count <= len(live):
+        rounds = -(-CASES * count // len(live))  # in each, every feeder is out about once
+        order = np.concatenate([rng.permutation(live) for _ in range(rounds)])
+        cases = list(np.resize(order, (len(order) // count, count)))
+    found = [_hottest(grid, out | np.isin(np.arange(len(out)), case), kw) for case in cases]
+    intact = _hottest(grid, out & False, kw)
     if not intact:
         raise InputError('demand.scale: "auto" needs demand on the feeders, and there is none')
-    return loading / max(float(np.median(found)), intact / INTACT_SHARE)
+    stressed = float(np.median(found))
+    return loading / (stressed if out.any() and stressed else max(stressed, intact / INTACT_SHARE))
 
 
 def _hottest(grid: Grid, out: Array, kw: Array) -> float:

@@ -1,6 +1,7 @@
 """What a study needs and a grid may not give: places, curtailable loads, feeders A, B and C."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,19 +9,29 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import listing
 from lsoc_env.grid.graph import layout
 from lsoc_env.grid.model import TRANSFORMER, Grid
+from lsoc_env.grid.topology import LOW_VOLTAGE_KV
 
-CURTAILABLE_SHARE = 100 / 688  # the paper's
+
+class Curtailable(NamedTuple):
+    """How loads are chosen where a grid names none."""
+
+    share: float = 100 / 688  # the paper's
+    on_feeders: bool = False  # passing over those at a substation, which relieve nothing
 
 
-def complete(grid: Grid, seed: int, curtailable_share: float = CURTAILABLE_SHARE) -> Grid:
+def complete(grid: Grid, seed: int, chosen_by: Curtailable = Curtailable()) -> Grid:  # noqa: B008
     """Supply what a study needs and the grid does not give, and say so in its notes."""
     notes = list(grid.notes)
     if np.isnan(grid.buses.xy).any():
         grid = replace(grid, buses=replace(grid.buses, xy=_placed(grid)))
         notes.append("buses without coordinates were placed from the topology")
     if not grid.loads.curtailable.any():
-        able = np.flatnonzero(grid.loads.kw > 0)
-        count = min(len(able), max(1, round(curtailable_share * len(able))))
+        bus, able = grid.loads.bus, np.flatnonzero(grid.loads.kw > 0)
+        below = able[
+            ((grid.feeders.of_bus[bus] >= 0) | (grid.buses.kv[bus] <= LOW_VOLTAGE_KV))[able]
+        ]
+        able = below if chosen_by.on_feeders and len(below) else able
+        count = min(len(able), max(1, round(chosen_by.share * len(able))))
         chosen = np.random.default_rng([seed, 1]).choice(able, count, replace=False)
         mask = np.isin(np.arange(len(grid.loads.kw)), chosen)
         grid = replace(grid, loads=replace(grid.loads, curtailable=mask))

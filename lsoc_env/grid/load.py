@@ -9,7 +9,7 @@ from typing import Any
 
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.errors import InputError, MissingExtraError, check_limit, listing
-from lsoc_env.grid.defaults import CURTAILABLE_SHARE, complete
+from lsoc_env.grid.defaults import Curtailable, complete
 from lsoc_env.grid.model import Grid
 from lsoc_env.grid.pandapower_files import read_json, read_workbook, shipped_networks
 from lsoc_env.tables.formats import FileFormat
@@ -28,19 +28,18 @@ def load_grid(source: Any = "paper", seed: int = 0, **options: Any) -> Grid:
         seed: Chooses the synthetic city, or the curtailable loads of a grid that names none.
         options: `encoding`, `decimal` and `sheet`, where a folder's tables leave them open.
     """
-    return open_grid(source, seed, CURTAILABLE_SHARE, options)
+    return open_grid(source, seed, Curtailable(), options)
 
 
-def open_grid(source: Any, seed: int, share: float, options: dict[str, Any]) -> Grid:
-    """`share` of the loads become curtailable, where the grid names none."""
+def open_grid(source: Any, seed: int, curtailable: Curtailable, options: dict[str, Any]) -> Grid:
     if isinstance(source, str) and (name := source.lower()) in CITY_NAMES:
         return Grid.from_arrays(on_disk("cities", (name, seed), lambda: _city(name, seed)))
     if isinstance(source, Grid):
-        return complete(source, seed, share)
+        return complete(source, seed, curtailable)
     if isinstance(source, str | os.PathLike):
         path, form = Path(source), FileFormat.parse(options, source)
         try:
-            return complete(_read(path, form), seed, share)
+            return complete(_read(path, form), seed, curtailable)
         except InputError as error:
             named = str(error).startswith(str(path))
             raise InputError(str(error) if named else f"{path}: {error}") from None
@@ -48,7 +47,7 @@ def open_grid(source: Any, seed: int, share: float, options: dict[str, Any]) -> 
         raise InputError(f"grid: expected a name, a path or a network, got {type(source).__name__}")
     from lsoc_env.grid.from_pandapower import from_pandapower
 
-    return complete(from_pandapower(source), seed, share)
+    return complete(from_pandapower(source), seed, curtailable)
 
 
 def _city(name: str, seed: int) -> dict[str, Any]:
