@@ -105,7 +105,9 @@ def _explore(
     def sample(state: State) -> Array:
         seen = as_tensors(trainer.inputs(state))
         found = network(seen)
-        choices = (found.logits - torch.rand_like(found.logits).log().neg().log()).argmax(-1)
+        choices = (
+            found.logits - torch.rand_like(found.logits).clamp(min=1e-9).log().neg().log()
+        ).argmax(-1)
         taken = {"choices": choices, "goal": found.goal, "value": found.value}
         hours.append(seen | taken | {"log_chance": _log_chance(found, choices)})
         return network.actions(choices, found.goal)

@@ -89,7 +89,8 @@ def curves_of_risk(flows: Flows, marginal: Callable[[Array], Array], now: Array,
     """Relief is worth less the more there is, and a rise costs more than the first kW does.
 
     `marginal` gives the expected cost of a kW (hours, edges) with all flows shifted, and `now` is
-    that with none. The `most` curves that bend most are kept.
+    that with none. The `most` curves that bend most are kept; the others get the slope that they
+    have at about a quarter of the relief.
     """
     program = flows.frame.program
     middles = (RELIEF_SHARES[1:] + RELIEF_SHARES[:-1]) / 2
@@ -100,6 +101,9 @@ def curves_of_risk(flows: Flows, marginal: Callable[[Array], Array], now: Array,
     bend = (slopes * widths).sum(0)
     ranked = np.argsort(-bend.ravel(), kind="stable")[:most]
     hour, edge = np.unravel_index(ranked[bend.flat[ranked] > LEAST_BEND * bend.max()], bend.shape)
+    straight = slopes[1].copy()
+    straight[hour, edge] = 0
+    flows.price(-straight)
     pieces = program.variables((len(widths), len(hour)), 0.0, widths[:, hour, edge] + 1e-6)
     rows = program.rows(len(hour), 0.0, 0.0)
     flows.add(rows, hour, edge, 1.0)

@@ -64,7 +64,10 @@ class Later(NamedTuple):
 
         contracts = problem.contracts
         own, dwell = at(contracts) * (sheddable_kw > 0), round(contracts.dwell_hours[:, -1].mean())
-        gain = (own - prices.shed) * sheddable_kw * contracts.levels[:, -1]
+        net = own - prices.shed
+        if problem.rebound:  # it lands after the spell
+            net[:, :-dwell] -= problem.rebound.settings.share * own[:, dwell:]
+        gain = net * sheddable_kw * contracts.levels[:, -1]
         return Later(
             own,
             uniform_filter1d(gain, dwell, axis=1).clip(min=0).astype(np.float32),

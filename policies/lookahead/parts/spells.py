@@ -91,6 +91,7 @@ class Spells:
         if problem.budget:
             unspent = np.arange(frame.hours)[:, None] >= problem.contracts.notice_hours[own]
             left = frame.held["hours_left"][0, own] - ((levels > 0) & unspent).sum(0)
+            left *= (levels[-1] > 0) | (left >= problem.contracts.dwell_hours[own, 1:].min(1))
             kept = np.pad(reserves.budget.cumsum(1), [(0, 0), (1, 0)])
             cost -= kept[own, left.astype(int).clip(0, kept.shape[1] - 1)]
         return more_kw, cost
@@ -101,11 +102,10 @@ class Spells:
         program.add(program.rows(len(contracts), upper=1.0)[row], self._taken)
 
     def choose(self, values: Array, hour: int, state: State, least: float) -> Array:
-        """Where the relaxation mixes spells, the heaviest gives the hours, and all the depth."""
+        """A contract takes its heaviest spell, if all its spells together weigh `least`."""
         levels, taken = self._frame.future.levels.copy(), read(values, self._taken)
         order = np.lexsort((-taken, self._own))
         own, first = np.unique(self._own[order], return_index=True)
-        more = self._levels - levels[:, self._own]
-        depth = np.bincount(self._own, taken * more.max(0, initial=0))[own]
-        levels[:, own] += depth * (more[:, order[first]] > 0)
+        goes = np.bincount(self._own, taken)[own] >= least
+        levels[:, own[goes]] = self._levels[:, order[first[goes]]]
         return nearest_requests(self._frame, levels, hour, state, least)
