@@ -1,25 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: exp1 all-experiments test lint wheel-check
+.PHONY: exp1 event all-experiments test test-extras test-lowest lint
 
-exp1: .venv/core
-	$(BIN)/python -m experiments.run exp1
+exp1 event: .venv/core
+	$(BIN)/python -m experiments.run $@
 
 all-experiments: .venv/core
 	$(BIN)/python -m experiments.run all
 
-test: .venv/dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+test: .venv/test
+	$(PYTEST) --ignore tests/extras -m "not extras"
+
+test-extras: .venv/dev
+	$(PYTEST) -m extras
+
+test-lowest:
+	$(PYTHON) .ci/lowest.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-
-wheel-check:
-	$(PYTHON) .ci/check_wheel.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -28,8 +32,12 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
+.venv/test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[test]"
+	touch $@ .venv/core
+
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev]"
 	@# Tianshou pins a deepdiff that pandapower refuses, and runs with the newer one.
 	$(BIN)/python -m pip install --quiet --no-compile --no-deps "tianshou>=2"
-	touch $@ .venv/core
+	touch $@ .venv/core .venv/test

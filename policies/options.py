@@ -35,29 +35,29 @@ class Stochastic(Lookahead):
     network: Literal["full", "primary"] = "full"
     seed: int = Field(default=0, ge=0)
     cascades: bool | None = None  # price the failures that overload causes; on where parts act
-    caution: float = Field(default=0.5, ge=0)  # multiplies what a failure would cost if idle
+    caution: float = Field(default=1.0, ge=0)  # multiplies what a failure would cost if idle
     reserve: float = Field(default=0.5, ge=0)  # multiplies the worth of what is kept for later
     inertia: float = Field(default=2.0, ge=1)  # multiplies the price of a generator's trip
 
 
 class Predictive(Lookahead):
-    margin: float = Field(default=0.0, ge=0, le=1)  # that it adds to all flows, as a share
+    margin: float = Field(default=0.203, ge=0, le=1)  # that it adds to all flows, as a share
     whole: bool = False  # solve in whole choices, where it would relax and round
 
 
 class Thresholds(Settings):
-    """Of `rule`, on a load's worth from 0 to 1."""
+    """Of `rule`, on a load's worth from 0 to 1. The defaults are what `lsoc tune` found."""
 
-    start: float = Field(default=1.25, ge=0)  # the loading from which a hot transformer counts
-    width: float = Field(default=0.2, gt=0)
+    start: float = Field(default=1.15, ge=0)  # the loading from which a hot transformer counts
+    width: float = Field(default=0.565, gt=0)
     margin: float = Field(default=0.15, ge=0)  # of loading, kept clear of charging
-    curtail: float = 0.15
-    curtail_deep: float = 0.25
-    discharge: float = 0.15
-    charge: float = 0.05
-    put_off: float = 0.05
-    run: float = 0.03
-    move: float = 0.1
+    curtail: float = 0.353
+    curtail_deep: float = 0.234
+    discharge: float = 0.167
+    charge: float = 0.16
+    put_off: float = 0.0821
+    run: float = 0.0672
+    move: float = 0.0859
     without: tuple[Literal["contracts", "batteries", "vehicles", "solar", "generators"], ...] = ()
 
 

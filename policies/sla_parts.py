@@ -8,7 +8,6 @@ from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.core import Engine
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State, observed_state
-from lsoc_env.parts import rerated
 from policies.lookahead.model import emphasis
 from policies.lookahead.parts.curtailment import sheddable_kw
 from policies.lookahead.parts.frame import Frame
@@ -24,9 +23,6 @@ from policies.policy import ReadsState
 SAMPLING_STREAM = 22  # second word of the random seed; evaluation uses others
 DAY_HOURS = 24
 RENEW_HOURS = 6  # an outlook lasts so long, or until a feeder fails or returns
-# Far futures are played idle. Higher ratings stand in for what will be done in them, or they would
-# cascade far too often, and all would be kept for that.
-EASED = 1.08
 FAR_SAMPLES = 2  # for each of `samples`
 ANSWERED = 0.05  # the weight left to a future once a later notice could have answered its failure
 MOST_CURVES = 300
@@ -40,13 +36,11 @@ class Outlook:
     keep the larger sample that was drawn first.
     """
 
-    def __init__(self, problem: Problem, options: Stochastic) -> None:
-        self._problem, self._options = problem, options
-        eased = rerated(problem, EASED * problem.rating_kva)
-        self._appraiser = Appraiser(eased)
+    def __init__(self, problem: Problem, options: Stochastic, appraiser: Appraiser) -> None:
+        self._problem, self._options, self._appraiser = problem, options, appraiser
         self._failing = Engine(problem, len(problem.grid.feeders.name) + 1)
-        self._near = Engine(eased, max(options.samples, 1))
-        self._far = Engine(eased, max(FAR_SAMPLES * options.samples, 1))
+        self._near = Engine(problem, max(options.samples, 1))
+        self._far = Engine(problem, max(FAR_SAMPLES * options.samples, 1))
         self.forget()
 
     def forget(self) -> None:
@@ -94,7 +88,7 @@ class StochasticDispatch(ReadsState):
         self.problem, self.options, self.status = problem, options, "relaxed"
         self._horizon = options.horizon or least_horizon(problem)
         self._appraiser = Appraiser(problem)
-        self._outlook = Outlook(problem, options)
+        self._outlook = Outlook(problem, options, self._appraiser)
         self._expecting, self._sampling = Engine(problem), Engine(problem, max(options.samples, 1))
 
     def reset(self) -> None:

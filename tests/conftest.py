@@ -42,3 +42,10 @@ def lsoc(capsys, tmp_path, monkeypatch):
         return said
 
     return run
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "extras" or "data" in item.fixturenames:
+            item.add_marker(pytest.mark.extras)

@@ -28,7 +28,9 @@ PUBLIC = {
 }
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.extras] * ("adapters" in n)) for n in PUBLIC]
+)
 def test_the_public_names(name):
     module = importlib.import_module(name)
     assert module.__all__ == PUBLIC[name].split()
@@ -36,6 +38,7 @@ def test_the_public_names(name):
     assert lsoc_env.__version__ == importlib.metadata.version("lsoc-env")
 
 
+@pytest.mark.extras
 def test_files_of_format_1_open(lsoc):
     shutil.copytree(STORED, ".", dirs_exist_ok=True)
     for grid in ("grid", "grid.json"):

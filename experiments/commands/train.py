@@ -17,7 +17,7 @@ from policies.registry import check, make, resolve
 
 EXAMPLE = "lsoc train --env lsoc/Small-v0 --steps 100000 --out runs/small"
 VALIDATION_CITIES = 4
-GRAPH_DEFAULTS = {"steps": 400_000, "envs": 32, "learning_rate": 0.004}
+GRAPH_DEFAULTS = {"steps": 200_000, "envs": 32, "learning_rate": 0.004}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -23,7 +23,6 @@ from policies.lookahead.parts.futures import Futures, play_on
 from policies.lookahead.parts.outlook import SITE_DISCOUNT, priced_failures
 from policies.lookahead.parts.worth import Appraiser
 
-CAUTION = 0.5  # as SLA's
 TYPICAL_STARTS = 4  # over which the cost of a failure is averaged
 
 
@@ -48,7 +47,7 @@ class Trainer:
             engine = Engine(problem, len(self._failure_costs) + 1)
             starts = initial_state(problem, draw_episodes(problem, [rng] * TYPICAL_STARTS)[:, 0])
             costs = [
-                priced_failures(engine, starts.take([at]), CAUTION) for at in range(TYPICAL_STARTS)
+                priced_failures(engine, starts.take([at]), 1.0) for at in range(TYPICAL_STARTS)
             ]
             self._failure_costs = np.mean(costs, 0)
 

@@ -21,6 +21,7 @@ def test_each_help_has_an_example_that_parses(command, capsys, monkeypatch):
     assert example[:2] == ["lsoc", command] and main(example[1:]) == 7
 
 
+@pytest.mark.extras
 @pytest.mark.parametrize("dest", ["tables", "net.json"])
 def test_flow_on_an_exported_grid(dest, lsoc):
     lsoc("grid", "export", "small", dest)
@@ -72,7 +73,7 @@ def test_a_written_forecast_gives_the_demand_that_its_history_does(lsoc):
     [
         ("flow small --fail F9 --out f.csv", "unknown feeder 'F9'"),
         ("flow nowhere --out f.csv", "nowhere: no such file or folder"),
-        ("flow file.json --out f.csv", "file.json: is not a pandapower network"),
+        ("flow file.json --out f.csv", "file.json: is not"),
         ("flow small --out .", "is a folder"),
         ("history file.json --out file.json", "is also an input"),
         ("run exp9", "unknown study 'exp9'"),
@@ -91,6 +92,7 @@ def test_bad_input_gets_one_line(words, message, lsoc):
     assert Path("file.json").read_text() == "{}"
 
 
+@pytest.mark.extras
 def test_bench_measures_beside_the_peers(lsoc):
     lsoc("bench", "--quick", "--only", "steps,lookahead", "--out", "bench.json")
     found = json.loads(Path("bench.json").read_text())

@@ -6,7 +6,6 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import pandapower as pp
 import pytest
 
 from experiments.dispatch.clock import Clock
@@ -104,7 +103,10 @@ def test_successive_calls_keep_mixed_contracts_while_the_situation_swings(lsoc):
     assert max(map(len, sent.values())) >= 3
 
 
+@pytest.mark.extras
 def test_the_ac_check_equals_pandapowers(lsoc):
+    import pandapower as pp
+
     lsoc("plan", *SMALL, "--fail", "F2", "--policy", "none", "--hours", 3, "--replans", 0)
     grid = load_grid("small")
     problem = make_problem("Small", hours=3, demand={"scale": 1.2, "start": "2010-07-06T10:00"})

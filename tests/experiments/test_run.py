@@ -11,7 +11,9 @@ import pytest
 
 from experiments import scenarios
 from experiments.config import find_studies, read_study
+from experiments.report.figures import sweeps
 from experiments.statistics import cvar, paired_interval
+from experiments.tables import Table, latex
 from lsoc_env import make_problem
 from lsoc_env.base.arrays import digest
 from tests.cases import ROOT, all_paths, rows_of, tiny_problem
@@ -95,6 +97,7 @@ def test_the_tables_follow_from_the_scenarios_and_those_from_the_env(lsoc, study
     assert sum(record["runs"][0]["policies"][3]["solver_statuses"].values()) == 15
 
 
+@pytest.mark.extras
 def test_one_worker_two_workers_and_dask_agree(lsoc, study, tmp_path, monkeypatch):
     from distributed import LocalCluster
 
@@ -238,3 +241,12 @@ def test_cvar_and_intervals():
     common = rng.normal(0, 100, 400)
     mean, low, high = paired_interval(common + rng.normal(1, 2, 400), common)
     assert (high - mean, mean - low) == pytest.approx([1.96 * 2 / 20] * 2, rel=0.15)
+
+
+def test_any_label_is_safe_in_latex_and_stands_in_legends():
+    text = latex([Table("λ ≥ 1", ["a|b"], [["*x"], ["[y]"], ["日"]])])
+    assert text.isascii() and r"\lambda" in text and r"a\textbar{}b" in text
+    assert not any(line.startswith(("*", "[")) for line in text.splitlines())
+    row = {"parameter": "p", "protocol": "plan", "case": "average", "F": 1, "F_scale": "raw"}
+    figure = sweeps([row | {"policy": label, "value": 1} for label in ("_mine", "rh")])
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_mine", "rh"]

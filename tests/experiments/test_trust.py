@@ -63,6 +63,7 @@ def scores(folder):
     }
 
 
+@pytest.mark.extras
 def test_no_accident_reaches_another_score_or_the_cache(lsoc, monkeypatch):
     Path("own.py").write_text(ACCIDENTS)
     names = [f"own.py:{name}" for name in ("in_place", "margin", "forecast", "network", "wanders")]

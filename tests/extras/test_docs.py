@@ -21,6 +21,7 @@ SHRINK = {
     "run": ["--quick", "--jobs", "1"],
     "evaluate": ["--episodes", "2", "--jobs", "1", *SMALL],
     "train": ["--steps", "1", "--envs", "2", "--clone-episodes", "1", *SMALL],
+    "tune": ["--generations", "1", "--episodes", "1", "--cities", "1", "--jobs", "1", *SMALL],
     "calibrate": ["--iterations", "1", "--jobs", "1"],
 }
 

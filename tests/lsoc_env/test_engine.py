@@ -2,7 +2,6 @@ import pickle
 
 import gymnasium
 import numpy as np
-import pandapower.networks
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from threadpoolctl import threadpool_info
@@ -80,7 +79,10 @@ def test_so_it_does_on_the_city():
     assert_equals_a_plain_solve(make_problem("Heatwave"), 6, 5)
 
 
+@pytest.mark.extras
 def test_so_it_does_on_radial_feeders_with_generation_and_a_shared_supply(way):
+    import pandapower.networks
+
     net = pandapower.networks.mv_oberrhein(scenario="generation", include_substations=True)
     assert_equals_a_plain_solve(make_problem(grid=net, demand={"error": 0.05}), 4, 6)
 

@@ -5,16 +5,10 @@ import itertools
 
 import gymnasium
 import numpy as np
-import pandapower as pp
 import pandas as pd
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from scipy import stats
-from transformer_thermal_model.aging import aging_rate_profile
-from transformer_thermal_model.model import Model
-from transformer_thermal_model.schemas import InputProfile, UserTransformerSpecifications
-from transformer_thermal_model.schemas.thermal_model.initial_state import InitialTopOilTemp
-from transformer_thermal_model.transformer import DistributionTransformer, PaperInsulationType
 
 from experiments.config import SHIPPED, read_study
 from lsoc_env import InputError, make_problem
@@ -145,7 +139,10 @@ def test_vehicles_leave_full_however_long_they_are_put_off():
     assert sum(info["lost_kwh"] for info in infos) == 0
 
 
+@pytest.mark.extras
 def test_flows_equal_pandapowers_with_sources_running_and_feeders_returning():
+    import pandapower as pp
+
     problem = make_problem("EventSmall", **CROWDED)
     grid, radial, own, checked = problem.grid, problem.network.radial, problem.action_slices, 0
     intact, one_way = to_pandapower(grid), 0.88**0.5
@@ -184,7 +181,14 @@ def test_flows_equal_pandapowers_with_sources_running_and_feeders_returning():
     assert checked > 5 and (np.diff(outages, axis=0) < 0).sum() > 3
 
 
+@pytest.mark.extras
 def test_hot_spots_and_ageing_equal_the_thermal_librarys():
+    from transformer_thermal_model.aging import aging_rate_profile
+    from transformer_thermal_model.model import Model
+    from transformer_thermal_model.schemas import InputProfile, UserTransformerSpecifications
+    from transformer_thermal_model.schemas.thermal_model.initial_state import InitialTopOilTemp
+    from transformer_thermal_model.transformer import DistributionTransformer, PaperInsulationType
+
     settings = {"hazards": False, "repair": False, "failures": {"planned": {"A": 30}}}
     problem = make_problem("EventSmall", **settings, heat={"hazard_per_ageing": 0})
     steps = list(played(problem, 0))

@@ -8,8 +8,6 @@ from gymnasium.wrappers import vector
 
 import experiments
 from lsoc_env import COST_BUDGETS, GridGraph, InputError
-from lsoc_env.adapters.pettingzoo import FeederParallelEnv
-from lsoc_env.adapters.sb3 import SB3VecEnv
 from lsoc_env.wrappers import ContinuousActions, FlatObservation, GraphObservation, ScaleReward
 from tests.cases import plain_dc_flows
 
@@ -22,7 +20,11 @@ def outages(env, **arguments):
     return seen[0]["day"], np.array([own["feeders_out"] for own in seen])
 
 
+@pytest.mark.extras
 def test_reset_chooses_the_day_and_fixes_the_failures():
+    from lsoc_env.adapters.pettingzoo import FeederParallelEnv
+    from lsoc_env.adapters.sb3 import SB3VecEnv
+
     env = gymnasium.make("lsoc/Heatwave-v0", grid="small")
     expected = np.arange(24)[:, None] >= [99, 0, 99, 7, 99, 99]
     for seed in range(4):
@@ -154,9 +156,13 @@ def test_gymnasiums_vector_wrappers_and_call():
         envs.call("reset")
 
 
+@pytest.mark.extras
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 @pytest.mark.parametrize("limit", [4, 15])
 def test_max_episode_steps_truncates_everywhere(limit, mode):
+    from lsoc_env.adapters.pettingzoo import FeederParallelEnv
+    from lsoc_env.adapters.sb3 import SB3VecEnv
+
     ours = gymnasium.make_vec(SMALL, 2, max_episode_steps=limit, autoreset_mode=mode)
     theirs = gymnasium.vector.SyncVectorEnv(
         [lambda: gymnasium.make(SMALL, max_episode_steps=limit)] * 2, autoreset_mode=mode

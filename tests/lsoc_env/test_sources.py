@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import pandapower as pp
 import pytest
 
 from experiments.commands.history import write_series
@@ -57,7 +56,10 @@ def test_a_bad_row_is_named_with_its_cause(row, message, tmp_path):
         make_problem("EventSmall", sources=path)
 
 
+@pytest.mark.extras
 def test_a_grids_own_storage_and_pv_become_sources_and_count_once(lsoc):
+    import pandapower as pp
+
     net = to_pandapower(load_grid("event-town"))
     pp.create_storage(net, net.load.bus[3], 0.05, 0.8, sn_mva=0.2, soc_percent=25, name="store")
     pp.create_sgen(net, net.load.bus[5], 0.07, sn_mva=0.1, type="PV", name="roof")
@@ -95,6 +97,7 @@ def test_sources_by_seed_are_in_proportion_to_the_grid():
     assert (other.solar.load == problem.solar.load).all()
 
 
+@pytest.mark.extras
 def test_event_makes_as_many_of_a_users_loads_curtailable_as_of_its_own():
     net = to_pandapower(load_grid("event-town"))
     net.load["curtailable"] = False
@@ -170,7 +173,10 @@ def test_the_command_line_takes_them_all(lsoc):
     lsoc("plan", "--grid", "small", "--scale", "auto", "--hours", 4, "--policy", "rh")
 
 
+@pytest.mark.extras
 def test_a_source_with_no_demand_to_serve_is_named():
+    import pandapower as pp
+
     net = to_pandapower(load_grid("event-town"))
     bare = min(set(net.bus.index) - set(net.load.bus))
     pp.create_sgen(net, bare, 0.07, type="PV", name="farm")

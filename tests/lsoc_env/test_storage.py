@@ -13,11 +13,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import lsoc_env
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.errors import MissingExtraError, require
 from lsoc_env.base.memo import Memo
 from lsoc_env.base.storage import staged, unescape, write_csv
 from tests.cases import ROOT, rows_of
+
+INSTALLED = Path(lsoc_env.__file__).parents[1]
 
 
 def test_a_failed_write_leaves_the_earlier_files(tmp_path):
@@ -105,7 +108,9 @@ def test_results_are_made_in_a_folder_as_open_as_any_other(tmp_path):
 
 def test_an_install_that_cannot_be_written_to_works_without_a_home(tmp_path):
     """Files stand where the caches' folders would go, which stops root too."""
-    shutil.copytree(ROOT / "lsoc_env", tmp_path / "lsoc_env", ignore=lambda *_: ["__pycache__"])
+    shutil.copytree(
+        INSTALLED / "lsoc_env", tmp_path / "lsoc_env", ignore=lambda *_: ["__pycache__"]
+    )
     for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:
         (folder / "__pycache__").touch()
     (tmp_path / "file").touch()
@@ -122,8 +127,9 @@ def test_an_install_that_cannot_be_written_to_works_without_a_home(tmp_path):
 
 
 def test_no_module_needs_unix_to_be_imported():
-    for folder in ("lsoc_env", "policies", "experiments", "tests"):
-        for path in (ROOT / folder).rglob("*.py"):
+    packages = [INSTALLED / name for name in ("lsoc_env", "policies", "experiments")]
+    for folder in [*packages, ROOT / "tests"]:
+        for path in folder.rglob("*.py"):
             lines = path.read_text("utf-8").splitlines()
             assert not {"import resource", "import fcntl", "import pwd"} & set(lines), path
 
@@ -159,7 +165,7 @@ def test_a_missing_extra_gives_its_install_command():
 
 def test_no_kernel_calls_another():
     """A callee that is compiled apart rounds differently when fresh and when cached."""
-    for path in [*ROOT.glob("lsoc_env/**/*.py"), *ROOT.glob("policies/**/*.py")]:
+    for path in [*INSTALLED.glob("lsoc_env/**/*.py"), *INSTALLED.glob("policies/**/*.py")]:
         marked = {
             node: ast.unparse(node.decorator_list[0])
             for node in ast.parse(path.read_text("utf-8")).body
