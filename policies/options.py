@@ -41,16 +41,16 @@ class Stochastic(Lookahead):
 
 
 class Predictive(Lookahead):
-    margin: float = Field(default=0.203, ge=0, le=1)  # that it adds to all flows, as a share
+    margin: float = Field(default=0.04, ge=0, le=1)  # that it adds to all flows, as a share
     whole: bool = False  # solve in whole choices, where it would relax and round
 
 
 class Thresholds(Settings):
-    """Of `rule`, on a load's worth from 0 to 1. The defaults are what `lsoc tune` found."""
+    """Of `rule`, on a load's worth from 0 to 1. The defaults are `lsoc tune`'s on Event."""
 
     start: float = Field(default=1.15, ge=0)  # the loading from which a hot transformer counts
     width: float = Field(default=0.565, gt=0)
-    margin: float = Field(default=0.15, ge=0)  # of loading, kept clear of charging
+    margin: float = Field(default=0.203, ge=0)  # of loading, kept clear of charging
     curtail: float = 0.353
     curtail_deep: float = 0.234
     discharge: float = 0.167

@@ -16,7 +16,7 @@ from policies.lookahead.views import primary_view
 from policies.options import Lookahead
 from policies.policy import ReadsState
 
-EMERGENCY = 1.25  # the loading from which a transformer that stores heat counts as overloaded
+EMERGENCY = 1.35  # the loading from which a transformer that stores heat counts as overloaded
 HASTE = Effort(nodes=1, tolerance=1e-3, size=0)
 
 _solved: Memo[tuple[Array, str]] = Memo(20_000)

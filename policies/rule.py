@@ -1,5 +1,7 @@
 """`rule`: thresholds on sensitivity-weighted overload, for every resource. Not in the paper."""
 
+from typing import Any
+
 import numpy as np
 
 from lsoc_env.base.arrays import Array
@@ -15,6 +17,7 @@ from policies.options import Thresholds
 from policies.policy import ReadsState
 
 SITE_HOURS = range(0, 18, 3)  # after its arrival, by which a generator's site is judged
+WITHOUT_HEAT: dict[str, Any] = {"width": 0.2, "curtail": 0.15}  # untuned: any overload costs there
 _FIRST = np.zeros(1, np.int64)
 
 
@@ -27,6 +30,8 @@ class Rule(ReadsState):
     """
 
     def __init__(self, problem: Problem, options: Thresholds) -> None:
+        if not problem.heat:
+            options = Thresholds(**WITHOUT_HEAT | options.model_dump(exclude_unset=True))
         self._problem, self._options, radial = problem, options, problem.network.radial
         self._flows = Flows(problem, 1)
         self._by_load = problem.network.intact.block(problem.controlled).T.copy()

@@ -59,7 +59,8 @@ class Outlook:
         engine = self._near if last else self._far
         hours = min(DAY_HOURS if last else problem.hours, problem.hours - now)
         futures = play_idle(engine, state, _draws(problem, options, rng, hours, engine.batch))
-        worth = options.reserve * self._appraiser.worth(engine, futures, self.failure_costs)
+        worth = self._appraiser.worth(engine, futures, self.failure_costs)
+        worth[futures.served] *= options.reserve  # others will relieve the same overloads
         found = Later.of(problem, self._appraiser.prices, worth, sheddable_kw(problem, futures))
         if not last:
             self._later = Later(*(np.pad(part, [(0, 0), (now, 0), (0, 0)]) for part in found))

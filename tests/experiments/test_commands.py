@@ -57,7 +57,7 @@ def test_a_written_forecast_gives_the_demand_that_its_history_does(lsoc):
         "--out",
         "f.csv",
     )
-    assert "over 3 earlier days" in said
+    assert "on 3 earlier days" in said
     backtest = rows_of("f.backtest.csv")
     assert (
         len(backtest) == 3 * 15 * 12 and max(row["timestamp"] for row in backtest) < "2010-07-06T10"
@@ -73,7 +73,7 @@ def test_a_written_forecast_gives_the_demand_that_its_history_does(lsoc):
     [
         ("flow small --fail F9 --out f.csv", "unknown feeder 'F9'"),
         ("flow nowhere --out f.csv", "nowhere: no such file or folder"),
-        ("flow file.json --out f.csv", "file.json: is not"),
+        ("flow file.json --out f.csv", "file.json: is JSON, but is not a pandapower network"),
         ("flow small --out .", "is a folder"),
         ("history file.json --out file.json", "is also an input"),
         ("run exp9", "unknown study 'exp9'"),

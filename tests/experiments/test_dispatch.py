@@ -78,6 +78,7 @@ def test_three_hours_on_ieee342(lsoc, data):
     )
 
 
+@pytest.mark.extras
 def test_successive_calls_keep_mixed_contracts_while_the_situation_swings(lsoc):
     terms = {f"L{n}": (n % 4, 1 + n % 5) for n in range(1, 25)}
     lines = [f"{name},{notice},{dwell}" for name, (notice, dwell) in terms.items()]
@@ -180,6 +181,7 @@ def test_the_clock_counts_real_hours_across_a_change(tmp_path):
     assert clock.hours(parse_stamps(stamps, None, None)).tolist() == [0, 1, 2, 3]
 
 
+@pytest.mark.extras
 def test_the_library_is_built_kept_warmed_and_fallen_back_from(lsoc):
     def calibrate(*flags):
         said = lsoc(

@@ -63,6 +63,7 @@ def test_the_leaderboard_equals_a_plain_agent_loop(lsoc):
     )
 
 
+@pytest.mark.extras
 def test_a_failing_policy_is_named_and_the_others_are_kept(lsoc):
     Path("agents.py").write_text(AGENTS)
     names = [

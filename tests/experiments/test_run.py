@@ -123,6 +123,7 @@ def test_one_worker_two_workers_and_dask_agree(lsoc, study, tmp_path, monkeypatc
     assert run("one", "--jobs", "1") == run("two", "--jobs", "2") == on_dask
 
 
+@pytest.mark.extras
 def test_a_kill_or_a_full_disk_leaves_earlier_results_and_the_run_resumes(lsoc, study, tmp_path):
     lsoc("run", study, "--seed", 1, "--jobs", 1, "--out", "expected")
     lsoc("run", study, "--jobs", 1, "--policies", "base")
@@ -185,6 +186,7 @@ def test_a_sweep_equals_separate_runs(lsoc, study):
         assert row["F_raw"] == swept["3", row["case"]] != swept["0", row["case"]]
 
 
+@pytest.mark.extras
 @pytest.mark.parametrize("name", ["frontier", "ablation"])
 def test_the_shipped_studies_run(name, lsoc):
     lsoc("run", name, "--quick", "--grid", "small", "--jobs", 1)

@@ -88,6 +88,7 @@ def test_every_array_that_a_problem_offers_is_read_only():
     assert len(arrays) > 60 and [name for name, a in arrays.items() if a.flags.writeable] == []
 
 
+@pytest.mark.extras
 def test_a_worker_that_dies_costs_only_its_own_row(lsoc):
     Path("own.py").write_text(DEATHS)
     dies, once = (f"{Path('own.py').resolve()}:{name}" for name in ("dies", "dies_once"))
@@ -110,6 +111,7 @@ class Idle:
         return np.zeros(len(observation["locked"]), int)
 
 
+@pytest.mark.extras
 def test_python_gives_the_commands_table_for_names_factories_and_objects(lsoc):
     lsoc("evaluate", "rh", "none", "--env", SMALL, "--episodes", 10, "--jobs", 1, "--out", "out")
     filed = pd.read_csv("out/leaderboard.csv")
@@ -139,6 +141,7 @@ def test_python_gives_the_commands_table_for_names_factories_and_objects(lsoc):
             experiments.evaluate(*arguments)
 
 
+@pytest.mark.extras
 def test_a_task_of_ones_own_as_toml_or_as_an_id(lsoc):
     Path("mine.toml").write_text('[task]\ngrid = "small"\nhours = 6\nfailures = { out = ["B"] }')
     Path("my_tasks.py").write_text(
@@ -186,6 +189,7 @@ def test_intervals_count_the_city_as_the_unit():
     assert sum(env.step([0] * 8)[1] for _ in range(15)) == pytest.approx(last["F"])
 
 
+@pytest.mark.extras
 def test_private_seeds_follow_from_a_secret_that_no_result_gives_away(lsoc):
     flags = "evaluate", "none", "--env", "EventSmall", "--episodes", 4, "--cities", 2, "--jobs", 1
     for out, secret in [("a", "one.txt"), ("b", "one.txt"), ("c", "two.txt")]:

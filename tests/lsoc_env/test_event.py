@@ -352,12 +352,16 @@ def test_the_study_is_the_env_and_bad_settings_are_named():
             make_problem("EventSmall", **settings)
 
 
+@pytest.mark.parametrize("own", [False, True])
 @pytest.mark.parametrize("grid", ["small", "event-town"])
-def test_auto_scale_takes_the_hottest_transformers_to_their_mark(grid):
-    problem = make_problem(grid=grid, demand={"scale": "auto", "auto_loading": 1.5})
+def test_auto_scale_takes_the_hottest_transformers_to_their_mark(grid, own):
+    failures = {"out": ["A"] * own, "sure_failure_hour": 1 if own else None}
+    demand = {"scale": "auto", "auto_loading": 1.5}
+    problem = make_problem(grid=grid, demand=demand, failures=failures)
     grid, kva = problem.grid, problem.demand.forecast_kva[0]
     kw, hottest = kva[kva.sum(1).argmax()] * 0.975, []
-    for out in [*np.eye(len(grid.feeders.name), dtype=bool), grid.feeder_mask([])]:
+    first = grid.feeder_mask(failures["out"])
+    for out in [*(np.eye(len(first), dtype=bool)[~first] | first), first]:
         loading = np.abs(plain_dc_flows(grid, out, kw)[0] / grid.branches.rating_kva)
         hottest.append(np.quantile(loading[(grid.feeders.kind == 1) & (loading > 1e-9)], 0.98))
-    assert max(np.median(hottest[:-1]), hottest[-1] / 0.85) == pytest.approx(1.5)
+    assert max(np.median(hottest[:-1]), hottest[-1] / 0.85 * (not own)) == pytest.approx(1.5)

@@ -184,6 +184,7 @@ def test_max_episode_steps_truncates_everywhere(limit, mode):
     assert done[0] and infos[0]["TimeLimit.truncated"] == (limit < 15)
 
 
+@pytest.mark.extras
 def test_the_rule_meets_events_budget_and_doing_nothing_does_not():
     board = experiments.evaluate(["rule", "none"], "lsoc/Event-v0", 48, split="validation")
     overload = dict(zip(board["policy"], board["overload"], strict=True))

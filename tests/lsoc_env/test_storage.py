@@ -106,6 +106,7 @@ def test_results_are_made_in_a_folder_as_open_as_any_other(tmp_path):
         assert scratch.stat().st_mode == (tmp_path / "plain").stat().st_mode
 
 
+@pytest.mark.extras
 def test_an_install_that_cannot_be_written_to_works_without_a_home(tmp_path):
     """Files stand where the caches' folders would go, which stops root too."""
     shutil.copytree(

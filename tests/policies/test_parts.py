@@ -212,7 +212,7 @@ def test_sla_places_a_generator_before_the_failure():
         "EventSmall",
         hours=24,
         demand={"scale": 0.6},
-        hazards={"out_at_start": 0, "base": 1e-6},
+        hazards={"out_at_start": 0, "base": 1e-6, "spread": 0},
         failures={"at_risk": {str(grid.feeders.name[feeder]): 0.95}},
         generators={"sites_per_load": 1, "size": 2},
     )
