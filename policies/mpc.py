@@ -49,7 +49,9 @@ class ModelPredictive(ReadsState):
             flow_kw = (1 + options.margin) * futures.flow_kw
             per_kw = appraiser.of_edges(futures, flow_kw, np.zeros(state.out.shape[1]))
             worth = appraiser.of_loads(self._engine, futures, per_kw)[0]
-        reserves = Reserves.none(problem)
+        reserves, goes_on = Reserves.none(problem), state.hour[0] + hours < problem.hours
+        if worth is not None and (goes_on or options.open_ended):
+            reserves = reserves.with_rebound_at(problem, worth[-1] * futures.served[0, -1])
         frame = Frame(
             problem,
             state,

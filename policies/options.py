@@ -27,7 +27,11 @@ class Calibrated(Lookahead):
     seed: int = Field(default=0, ge=0)
 
 
-class Stochastic(Lookahead):
+class Dispatching(Lookahead):
+    open_ended: bool = False  # the world goes on after the last hour, so rebound is never free
+
+
+class Stochastic(Dispatching):
     risk: float = Field(default=0.0, ge=0, le=1)  # the weight of CVaR against the mean
     tail: float = Field(default=0.1, gt=0, le=1)  # the share of worst futures that CVaR averages
     samples: int = Field(default=16, ge=0, le=LIMITS["scenarios"])  # 0 takes the expected future
@@ -40,7 +44,7 @@ class Stochastic(Lookahead):
     inertia: float = Field(default=2.0, ge=1)  # multiplies the price of a generator's trip
 
 
-class Predictive(Lookahead):
+class Predictive(Dispatching):
     margin: float = Field(default=0.04, ge=0, le=1)  # that it adds to all flows, as a share
     whole: bool = False  # solve in whole choices, where it would relax and round
 

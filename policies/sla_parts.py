@@ -121,7 +121,10 @@ class StochasticDispatch(ReadsState):
         worth = mean(appraiser.of_loads(self._sampling, futures, per_kw) * futures.served)
         expected = play_idle(self._expecting, state, expected_draws(problem, hours)).pick(0)
         prices = appraiser.prices._replace(trip=options.inertia * appraiser.prices.trip)
-        frame = Frame(problem, state, expected, prices, outlook.reserves(now + hours), "relaxed")
+        reserves = outlook.reserves(now + hours)
+        if options.open_ended and now + hours == problem.hours:
+            reserves = reserves.with_rebound_at(problem, worth[-1])
+        frame = Frame(problem, state, expected, prices, reserves, "relaxed")
         kinds = add_resources(frame, worth + prices.cut_off * ~expected.served)
         frame.program.reward(frame.change, -worth)
         curves_of_risk(Flows(frame, LEAST_EFFECT), marginal, mean(per_kw), MOST_CURVES)

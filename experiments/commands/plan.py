@@ -187,4 +187,4 @@ def _factory(
             name = "sla"
     elif args.library:
         raise InputError(f"--library holds cfa and vfa, and is of no use to {name}")
-    return partial(policies.make, name, **with_common(name, **shared))
+    return partial(policies.make, name, **with_common(name, open_ended=True, **shared))

@@ -38,7 +38,8 @@ class Fleet:
         arrival = frame.held["travel_left"][0].astype(int).clip(max=frame.hours)
         np.add.at(known, (arrival, self._size, self._place(site)), 1)
         count = np.bincount(self._size)[:, None]
-        in_time = np.arange(frame.hours + 1)[:, None, None] + hours <= frame.hours
+        # A trip that ends only as the look-ahead does would be put off from hour to hour.
+        in_time = np.arange(frame.hours + 1)[:, None, None] + hours < frame.hours
         goes = np.broadcast_to(in_time & np.append(is_goal, False), known.shape)
         self._sent = program.variables_at(goes, 0.0, count, integer=True)
         arrives = before(self._sent, hours)

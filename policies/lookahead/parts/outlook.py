@@ -84,6 +84,11 @@ class Reserves(NamedTuple):
     energy: Array  # (batteries, blocks) of a kWh to give, in each further hour's worth, falling
     site: Array  # (sites,) of a kW of generators there
 
+    def with_rebound_at(self, problem: Problem, worth: Array) -> "Reserves":
+        """Without a price on it, curtailment is always put off to the end of the look-ahead."""
+        at = np.searchsorted(problem.controlled, problem.contracts.load)
+        return self._replace(rebound=worth[at].clip(min=0))
+
     @staticmethod
     def none(problem: Problem) -> "Reserves":
         n_batteries = len(problem.batteries) if problem.batteries else 0
