@@ -105,7 +105,7 @@ def run_leaderboard(
     cities: list[Venue], entrants: list[Entrant], bound: Entrant | None
 ) -> Leaderboard:
     reasons = (why_empty(c.problem, scenarios.of_seeds(c.problem, c.seeds)) for c in cities)
-    notes = [first] if (first := next(reasons)) and all(reasons) else []
+    notes = [empty] if (empty := next(reasons)) and all(reasons) else []
     if bound and (reason := why_no_bound(cities[0].problem)):
         notes.append(f"there is no bound, and so no gap: {reason}")
         bound = None

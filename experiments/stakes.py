@@ -1,5 +1,7 @@
 """Telling when a study is empty: no policy can gain, why, and what to change."""
 
+from typing import Any
+
 import numpy as np
 
 from lsoc_env.base.arrays import Array
@@ -22,7 +24,8 @@ def why_empty(problem: Problem, draws: Array) -> str | None:
     Costs are convex in the loads, so no policy gains more than the worth of the first kW, as it is
     with nothing done, on all the kW that it could give.
     """
-    appraiser, gain, size, loading, unserved = Appraiser(problem), 0.0, 0.0, 0.0, []
+    appraiser, gain, size, loading = Appraiser(problem), 0.0, 0.0, 0.0
+    unserved: list[Any] = []  # the share of the load, by episode
     for block in np.split(draws, range(BLOCK, len(draws), BLOCK)):
         engine, start = Engine(problem, len(block)), initial_state(problem, block[:, 0])
         idle = np.zeros((len(block), len(problem.n_choices)), np.int64)

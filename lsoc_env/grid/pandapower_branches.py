@@ -15,8 +15,8 @@ from lsoc_env.grid.model import BASE_KVA, UNRATED_KVA, Branches
 from lsoc_env.grid.pandapower_tables import column, names_of, positions
 
 SIDES = ("hv", "mv", "lv")
-# The columns that must be numbers, and the least that each may be. 0 itself will do for -1.
-_NEEDED = {
+# The columns that must be numbers, and what each must be above. -1 stands for at least 0.
+_NEEDED: dict[str, dict[str, float]] = {
     "bus": {"vn_kv": 0},
     "line": {"length_km": -1, "r_ohm_per_km": -1, "x_ohm_per_km": -np.inf},
     "trafo": {"sn_mva": 0, "vk_percent": 0, "vkr_percent": -1, "vn_hv_kv": 0, "vn_lv_kv": 0},
@@ -108,7 +108,7 @@ def _checked_copy(net: Any) -> tuple[Any, Array]:
             values = column(table, name, np.nan)
             bad = ~(np.isfinite(values) & (values >= 0 if least == -1 else values > least))
             if (refused := bad & table.in_service.to_numpy(bool)).any():
-                need = {0: "positive", -1: "at least 0"}.get(least, "a number")  # type: ignore[call-overload]
+                need = "positive" if least == 0 else "at least 0" if least == -1 else "a number"
                 raise InputError(
                     f"{kind} {str(names_of(table, kind)[refused][0])!r}: {name} is "
                     f"{values[refused][0]:g}, and must be {need}"

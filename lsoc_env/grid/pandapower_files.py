@@ -60,7 +60,7 @@ def _opened(reader: Any, source: str) -> Any:
 
 def shipped_networks() -> dict[str, Any]:
     """The functions of `pandapower.networks` that need no argument, with or without `create_`."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, make in vars(require("pandapower.networks", "grids")).items():
         if not inspect.isfunction(make) or not make.__module__.startswith("pandapower.networks"):
             continue

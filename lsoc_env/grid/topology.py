@@ -64,7 +64,7 @@ def find_feeders(
         taps = np.r_[start[transformer], loads.bus[primary[loads.bus]]]
         impedance = np.zeros(n_buses)
         impedance[far[in_tree]] = np.hypot(branches.r, branches.x)[in_tree]
-        below_kw = bus_kw + np.bincount(start[transformer], through_kw[transformer], n_buses)
+        below_kw = 1.0 * bus_kw + np.bincount(start[transformer], through_kw[transformer], n_buses)
         below_kw[tie_ends] += 1e-9
         for bus in order[previous[order] >= 0][::-1].tolist():
             below_kw[previous[bus]] += below_kw[bus]

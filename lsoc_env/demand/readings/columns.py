@@ -55,7 +55,8 @@ def find_readings(sheet: Sheet, form: FileFormat, wanted: str | None = None) -> 
     )
     mark = decimal_mark(sheet, cells, form.decimal)
     value = np.column_stack([_numbers(table, at, mark) for at in values])
-    stamp, series = np.indices(value.shape)
+    stamp: Array = np.indices(value.shape)[0]
+    series: Array = np.indices(value.shape)[1]
     names = [without_unit(header[at]) or f"series {number}" for number, at in enumerate(values, 1)]
     units, lines = [unit_in(header[at]) for at in values], np.array(sheet.lines)[rows]
     if daily := by_time_of_day(timing, names):
@@ -145,8 +146,8 @@ def _shared_unit(table: Layout, is_used: Array) -> str | None:
     if list(map(plain, table.header)) == ["timestamp", "timezone", "name", "ptid", "load"]:
         return "MW"  # NYISO's zonal load, whose files name no unit
     said = [row for row in table.preamble if re.search("unit|uom|einheit", row[0], re.IGNORECASE)]
-    cells = [cell for row in said or table.preamble for cell in row]
-    stated = {unit for cell in cells if (unit := "w" if cell == "W" else unit_in(cell))}
+    texts = [text for row in said or table.preamble for text in row]
+    stated = {unit for text in texts if (unit := "w" if text == "W" else unit_in(text))}
     if len(stated) > 1:
         raise InputError(f"{path}: its preamble names {listing(sorted(stated))}; give --unit")
     return stated.pop() if stated else None
@@ -162,7 +163,7 @@ def joined(parts: Sequence[Readings]) -> Readings:
     }
     apart = len(seen) <= 0.6 * sum(len(set(part.timing.stamps)) for part in parts)
     units: dict[str, str | None] = {}
-    series, stamp, origin = [], [], []
+    series, stamp, origin = [], [], list[Array]()
     for number, part in enumerate(parts):
         file, names = part.files[0], part.names
         if apart:

@@ -65,7 +65,9 @@ def read_series(path: Path, form: FileFormat, wanted: str | None = None) -> Hist
     every = np.concatenate([hour for hour, *_ in pieces])
     hours = np.arange(every.min(), every.max() + 1)
     check_limit(len(hours) * len(names), "cells in a table", path)
-    means = [hourly_means(hour - hours[0], *rest, len(hours)) for hour, *rest in pieces]
+    means = [
+        hourly_means(hour - hours[0], covers, size, len(hours)) for hour, covers, size in pieces
+    ]
     kw, covered = (np.column_stack(part) for part in zip(*means, strict=True))
     if not wanted and not form.columns:
         names, kw = without_sums(Series(names, kw), notes, path)

@@ -18,7 +18,7 @@ class Nodes:
 
     def __init__(self, elements: Elements, bus_order: list[str]) -> None:
         terminals = [end for link in elements.links for end in (link.start, link.end)]
-        terminals += [own.at for own in (*elements.units, *elements.sources)]
+        terminals += [unit.at for unit in elements.units] + [own.at for own in elements.sources]
         place = {bus: at for at, bus in enumerate(bus_order)}
         points = dict.fromkeys((t.bus, phase) for t in terminals for phase in t.phases)
         ordered = sorted(points, key=lambda point: (place.get(point[0], len(place)), point))

@@ -52,9 +52,7 @@ def from_opendss(path: Path) -> Grid:
     else:
         notes.append("warning: OpenDSS cannot solve this circuit, so its reading is unchecked")
     at = np.array([nodes[source.at] for source in elements.sources])
-    _, own_kv, voltage_pu, degrees, ohm = map(
-        np.array, zip(*(s._replace(at=0) for s in elements.sources), strict=True)
-    )  # type: ignore[arg-type]
+    own_kv, voltage_pu, degrees, ohm = map(np.array, list(zip(*elements.sources, strict=True))[1:])
     per_unit = ohm * BASE_KVA / 1000 / kv[at] ** 2
     return Circuit(
         buses=Buses(nodes.name, kv, _coordinates(dss, nodes.bus)),
