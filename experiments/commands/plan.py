@@ -17,11 +17,7 @@ from experiments.commands.situation import add_situation_flags, situation
 from experiments.dispatch.clock import Clock
 from experiments.dispatch.library import UnusableError, look_up
 from experiments.dispatch.measured import StaleError, read_state, take_state, write_state
-from experiments.dispatch.notices import (
-    read_notices,
-    state_after,
-    write_notices,
-)
+from experiments.dispatch.notices import read_notices, state_after, write_notices
 from experiments.dispatch.orders import COLUMNS as ORDER_COLUMNS
 from experiments.dispatch.orders import order_rows
 from experiments.dispatch.planner import make_plan
@@ -106,8 +102,9 @@ def run(args: argparse.Namespace) -> None:
         if problem.parts:
             header = [*ORDER_COLUMNS, "format_version"]
             write_csv(out.with_suffix(".orders.csv"), header, ([*row, 1] for row in orders))
-            write_rows(out.with_suffix(".hot_spots.csv"), hot_spots)
             write_state(out.with_suffix(".state.csv"), problem, plan.chosen.held(), clock)
+        if hot_spots:
+            write_rows(out.with_suffix(".hot_spots.csv"), hot_spots)
     show_notices(plan, problem, clock)
     if problem.resources:
         show_orders(orders, clock)
@@ -117,7 +114,7 @@ def run(args: argparse.Namespace) -> None:
     beside = args.out.with_suffix(".ac.csv")
     say(f"\nThe plan is in {args.out}, and the AC check by hour in {beside}")
     if problem.parts:
-        say(f"Orders, hot spots and the state are beside them, as {args.out.with_suffix('.*.csv')}")
+        say(f"Orders, state and any hot spots are beside them: {args.out.with_suffix('.*.csv')}")
 
 
 def _parts(args: argparse.Namespace) -> dict[str, Any]:
@@ -139,9 +136,7 @@ def _parts(args: argparse.Namespace) -> dict[str, Any]:
         "budget": bool(args.budget) and {"hours": args.budget},
     }
     if args.sources is None:
-        parts["grid"] = grid = load_grid(
-            args.grid or "paper", args.grid_seed or 0, **flags.file_options(args)
-        )
+        grid = load_grid(args.grid or "paper", args.grid_seed or 0, **flags.file_options(args))
         kinds = grid.devices.kind.tolist() if grid.devices else ()
         parts |= {"batteries": "battery" in kinds, "solar": "solar" in kinds}
     return parts

@@ -20,7 +20,8 @@ from lsoc_env.grid.model import Grid
 
 class DemandSettings(Settings):
     scale: float | Literal["auto"] = 1.35
-    auto_loading: float = Field(default=1.36, gt=0)  # that "auto" aims at; see `stress_scale`
+    # That "auto" aims at; see `stress_scale`. The paper's city has this in experiments 1 to 3.
+    auto_loading: float = Field(default=1.5, gt=0)
     start: datetime | None = None  # local time; without it, the history's heaviest days
     start_hour: int = Field(default=8, ge=0, le=23)  # on those days
     days: int = Field(default=1, ge=1, le=366)  # how many of them

@@ -9,6 +9,7 @@ import pandapower.networks
 import pytest
 
 import policies
+from experiments.scenarios import sampled
 from lsoc_env import load_grid, make_problem
 from lsoc_env.engine import flows
 from lsoc_env.engine.core import Engine
@@ -170,3 +171,10 @@ def test_an_empty_study_says_why(lsoc):
         "evaluate", "none", "--env", "Small", "--scale", 0.3, *few
     )
     assert "no policy" not in lsoc("evaluate", "none", "--env", "EventSmall", *few)
+
+
+def test_curtailment_has_work_to_do_on_ieee_342(ieee342):
+    problem = make_problem(grid=ieee342, demand={"scale": "auto"})
+    episodes, none = sampled(problem, 8, 0), policies.make("none", problem)
+    idle = sum(s.outcome.reward[0] for draws in episodes for s in play(problem, none, draws))
+    assert sum(hindsight(problem, draws)[0] for draws in episodes) > 1.005 * idle > 0

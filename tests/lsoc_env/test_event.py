@@ -356,7 +356,7 @@ def test_the_study_is_the_env_and_bad_settings_are_named():
 @pytest.mark.parametrize("grid", ["small", "event-town"])
 def test_auto_scale_takes_the_hottest_transformers_to_their_mark(grid, own):
     failures = {"out": ["A"] * own, "sure_failure_hour": 1 if own else None}
-    demand = {"scale": "auto", "auto_loading": 1.5}
+    demand = {"scale": "auto", "auto_loading": 1.7}
     problem = make_problem(grid=grid, demand=demand, failures=failures)
     grid, kva = problem.grid, problem.demand.forecast_kva[0]
     kw, hottest = kva[kva.sum(1).argmax()] * 0.975, []
@@ -364,4 +364,4 @@ def test_auto_scale_takes_the_hottest_transformers_to_their_mark(grid, own):
     for out in [*(np.eye(len(first), dtype=bool)[~first] | first), first]:
         loading = np.abs(plain_dc_flows(grid, out, kw)[0] / grid.branches.rating_kva)
         hottest.append(np.quantile(loading[(grid.feeders.kind == 1) & (loading > 1e-9)], 0.98))
-    assert max(np.median(hottest[:-1]), hottest[-1] / 0.85 * (not own)) == pytest.approx(1.5)
+    assert max(np.median(hottest[:-1]), hottest[-1] / 0.85 * (not own)) == pytest.approx(1.7)
