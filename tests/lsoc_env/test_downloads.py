@@ -91,6 +91,18 @@ def test_totals_are_no_series(read):
     assert tariffs.kw == pytest.approx(KW[:47, None])
 
 
+def test_a_known_publishers_unit_holds_for_columns_in_any_order(read):
+    header = "Name,Time Stamp,Time Zone,PTID,Load,Remark"
+    history = read(header, lambda t, kw, at: f"WEST,{t:%Y-%m-%d %H:%M},EST,61752,{kw},ok")
+    assert history.kw[:, 0] == pytest.approx(1000 * KW)
+
+
+def test_hourly_readings_off_the_hour_are_reported(read):
+    history = read("time,kW", lambda t, kw, at: f"{t + HOUR / 2},{kw}")
+    assert history.kw[:, 0] == pytest.approx(KW) and "30 minutes past" in history.notes[0]
+    assert not read("time,kW", lambda t, kw, at: f"{t},{kw}").notes
+
+
 def test_a_forecast_alone_is_read_and_series_can_be_chosen(read):
     assert read("time,forecast_kw", lambda t, kw, at: f"{t},{kw}").kw[:, 0] == pytest.approx(KW)
     chosen = read("time,zone,mw", lambda t, kw, at: f"{t},N,{kw}\n{t},S,1", columns="s")

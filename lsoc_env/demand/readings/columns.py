@@ -143,7 +143,7 @@ def _shared_unit(table: Layout, is_used: Array) -> str | None:
                     f"{path}: the column {name!r} mixes units: {listing(sorted(stated))}"
                 )
             return unit_in(f"({stated.pop()})")
-    if list(map(plain, table.header)) == ["timestamp", "timezone", "name", "ptid", "load"]:
+    if set(map(plain, table.header)) >= {"timestamp", "timezone", "name", "ptid", "load"}:
         return "MW"  # NYISO's zonal load, whose files name no unit
     said = [row for row in table.preamble if re.search("unit|uom|einheit", row[0], re.IGNORECASE)]
     texts = [text for row in said or table.preamble for text in row]

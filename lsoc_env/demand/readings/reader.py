@@ -61,6 +61,11 @@ def read_series(path: Path, form: FileFormat, wanted: str | None = None) -> Hist
             size = size * (kilo(unit) * (HOUR / seconds if is_energy(unit) else 1))
         covers = np.minimum(np.diff(begins, append=np.inf), seconds.clip(max=HOUR))
         pieces.append(((begins + offset[0]) // HOUR, covers, size))
+    if step == HOUR and (late := np.median((instants + offset[0]) % HOUR) // 60) in range(5, 56):
+        notes.append(
+            f"{path}: readings are at {late:.0f} minutes past, and count in the hour in which "
+            "they begin (see --timezone)"
+        )
 
     every = np.concatenate([hour for hour, *_ in pieces])
     hours = np.arange(every.min(), every.max() + 1)
