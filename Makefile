@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+# The tests' packages are compiled on first import. Where that is off, each process would do it anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: exp1 event all-experiments test test-extras test-lowest lint
 

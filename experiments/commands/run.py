@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--policies", type=flags.names, metavar="A,B", help="names, saved models or file.py:factory"
     )
     parser.add_argument("--protocol", choices=["plan", "closed-loop", "both"], help="(both)")
+    parser.add_argument("--scenarios", type=flags.at_least(1), metavar="N", help="(the study's)")
     parser.add_argument(
         "--seed", type=flags.at_least(0), metavar="N", help="of scenarios and calibration (0)"
     )
@@ -40,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    changes = flags.given(args, ["policies", "protocol", "seed", "solver"])
+    changes = flags.given(args, ["policies", "protocol", "scenarios", "seed", "solver"])
     if task := flags.task_changes(args):
         changes["task"] = task
     studies = [read_study(path).changed(changes, args.study) for path in find_studies(args.study)]

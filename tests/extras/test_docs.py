@@ -52,7 +52,8 @@ def test_a_pages_links_and_examples(page, lsoc, monkeypatch):
                 patch.setattr(f"experiments.commands.{words[1]}.run", lambda args: 0)
                 assert main(words[1:]) == 0
         elif words[:1] == ["lsoc"]:
-            smaller = SMALL if words[1] == "run" and "--grid" not in words else []
+            smaller = SMALL * (words[1] == "run" and "--grid" not in words)
+            smaller += ["--cities", "2"] * (words[1] == "evaluate" and "--cities" in words)
             lsoc(*words[1:], *SHRINK.get(words[1], []), *smaller)
     names = {}
     for code in blocks(page, "python"):

@@ -141,12 +141,13 @@ def test_transformers_that_are_picked_up_stay_warm():
 @pytest.mark.parametrize("grid", ["mv_oberrhein", "cigre_mv"])
 def test_curtailment_has_work_to_do_on_an_open_ring(grid):
     problem = make_problem(grid=grid, transfer=True, demand={"scale": "auto"})
-    draws = supposed_draws(problem)
+    episodes = sampled(problem, 4, 0)
 
     def total(name):
-        return sum(s.outcome.reward[0] for s in play(problem, policies.make(name, problem), draws))
+        policy = policies.make(name, problem)
+        return sum(s.outcome.reward[0] for draws in episodes for s in play(problem, policy, draws))
 
-    idle, bound = total("none"), hindsight(problem, draws)[0]
+    idle, bound = total("none"), sum(hindsight(problem, draws)[0] for draws in episodes)
     assert bound - idle > 0.01 * abs(idle)
     for name in ("rh", "mpc", "sla"):
         assert bound >= total(name) > idle + 0.5 * (bound - idle)
