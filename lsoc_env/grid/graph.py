@@ -7,7 +7,8 @@ from lsoc_env.base.arrays import Array
 
 
 def adjacency(n_nodes: int, start: Array, end: Array) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(start)), (start, end)), shape=(n_nodes, n_nodes))
+    ends = start.astype(np.int32), end.astype(np.int32)  # SciPy 1.13's csgraph takes no others
+    return sparse.csr_array((np.ones(len(start)), ends), shape=(n_nodes, n_nodes))
 
 
 def components(n_nodes: int, start: Array, end: Array) -> Array:

@@ -211,7 +211,7 @@ def test_wrappers_keep_the_task():
         assert (ours[0] == np.concatenate([theirs[0][key] for key in sorted(theirs[0])])).all()
 
 
-def test_rendering_and_video(tmp_path):
+def test_rendering_as_text():
     text = gymnasium.make("lsoc/Small-v0", render_mode="ansi")
     text.reset(seed=0)
     for _ in range(2):
@@ -220,6 +220,10 @@ def test_rendering_and_video(tmp_path):
     envs = gymnasium.make_vec("lsoc/Small-v0", 2, render_mode="ansi")
     envs.reset(seed=0), text.reset(seed=0)
     assert envs.render() == (text.render(),) * 2
+
+
+@pytest.mark.extras
+def test_rendering_a_video(tmp_path):
     env = gymnasium.make("lsoc/Small-v0", render_mode="rgb_array", hours=3)
     env = gymnasium.wrappers.RecordVideo(env, str(tmp_path / "video"))
     env.reset(seed=0)
