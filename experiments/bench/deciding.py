@@ -60,6 +60,17 @@ def stochastic(grid: str, episodes: int) -> Figures:
     }
 
 
+def on_event(grid: str, name: str, episodes: int) -> Figures:
+    problem = make_problem("Event" if grid == "paper" else "EventSmall")
+    policy = policies.make(name, problem)
+    seconds = [
+        step.seconds
+        for draws in sampled(problem, episodes, 0)
+        for step in play(problem, policy, draws)
+    ]
+    return {f"{name} act on Event (ms)": 1e3 * float(np.median(seconds))}
+
+
 def calibration(grid: str, kind: str) -> Figures:
     problem = _decisions(grid, "rh", 1)[0].problem  # loads the kernels and A(q)
     with tempfile.TemporaryDirectory() as os.environ["LSOC_CACHE"]:

@@ -20,7 +20,7 @@ from lsoc_env.base.errors import require, unknown
 from lsoc_env.base.storage import write_json
 
 EXAMPLE = "lsoc bench --only steps,lookahead --out bench.json"
-PARTS = ("steps", "lookahead", "calibration", "warm", "start", "run", "scale", "memory")
+PARTS = ("steps", "lookahead", "event", "calibration", "warm", "start", "run", "scale", "memory")
 
 _RATIOS = {
     **{
@@ -68,6 +68,10 @@ def _jobs(quick: bool) -> dict[str, list[Callable[[], Figures]]]:
                 for solver in ("scip", "highs")
             ),
             partial(deciding.stochastic, grid, episodes),
+        ],
+        "event": [
+            partial(deciding.on_event, grid, name, max(1, episodes // 2))
+            for name in ("rule", "mpc", "sla")
         ],
         "calibration": [partial(deciding.calibration, grid, kind) for kind in ("cfa", "vfa")],
         "warm": [

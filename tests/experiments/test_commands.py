@@ -94,7 +94,8 @@ def test_bad_input_gets_one_line(words, message, lsoc):
 
 @pytest.mark.extras
 def test_bench_measures_beside_the_peers(lsoc):
-    lsoc("bench", "--quick", "--only", "steps,lookahead", "--out", "bench.json")
+    lsoc("bench", "--quick", "--only", "steps,lookahead,event", "--out", "bench.json")
     found = json.loads(Path("bench.json").read_text())
     assert len(found["ratios"]) == 19 and np.isfinite(list(found["ratios"].values())).all()
     assert found["figures"]["largest difference of the optima, scip (ppm)"] < 200
+    assert found["figures"]["sla act on Event (ms)"] > 0
