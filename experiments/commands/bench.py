@@ -21,6 +21,7 @@ from lsoc_env.base.storage import write_json
 
 EXAMPLE = "lsoc bench --only steps,lookahead --out bench.json"
 PARTS = ("steps", "lookahead", "event", "calibration", "warm", "start", "run", "scale", "memory")
+ROUNDS = 3  # of the steps and their peers. A machine's speed drifts, so each one's best counts.
 
 _RATIOS = {
     **{
@@ -60,8 +61,8 @@ def _jobs(quick: bool) -> dict[str, list[Callable[[], Figures]]]:
                 partial(stepping.untabulated, case, grid, steps // 2)
                 for case in ("Heatwave", "Exp1")
             ),
-            partial(stepping.peers, grid),
-        ],
+        ]
+        * (1 if quick else ROUNDS),
         "lookahead": [
             *(
                 partial(deciding.rolling, grid, solver, episodes, printed)
@@ -98,7 +99,6 @@ def run(args: argparse.Namespace) -> None:
         for job in jobs:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 found = pool.submit(job).result()
-            # The peers are timed twice, and their better time counts.
             figures |= {name: min(value, figures.get(name, value)) for name, value in found.items()}
             advance()
     ratios = {
