@@ -104,7 +104,9 @@ class Study(Settings):
         smaller: dict[str, dict[str, int]] = {}
         for label in self.policies:
             if (name := self.entrant(label).name) in ITERATIONS:
-                smaller[label] = {"iterations": 5}
+                smaller[label] = {"iterations": 5, "nodes": 10}
+            elif name == "rh":
+                smaller[label] = {"nodes": 10}
             elif name == "sla" and self.options.get(label, {}).get("samples") != 0:
                 smaller[label] = {"samples": 4, "plan_samples": 16}
         sizes = {"scenarios": min(self.scenarios, 4), "episodes": min(self.episodes, 4)}

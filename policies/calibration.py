@@ -14,7 +14,7 @@ from lsoc_env.model.state import State
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices
 from policies.lookahead.views import primary_view
-from policies.options import Calibrated, Lookahead
+from policies.options import Calibrated, Rolling
 from policies.rolling import RollingHorizon
 from policies.rollout import play
 
@@ -29,7 +29,7 @@ class Calibration(NamedTuple):
     iterations: int  # behind the table, those of earlier starts included
     change: Array  # (iterations of this start,) mean |change| of the table, over its mean size
 
-    def policy(self, problem: Problem, options: Lookahead) -> RollingHorizon:
+    def policy(self, problem: Problem, options: Rolling) -> RollingHorizon:
         if self.kind == "cfa":
             return RollingHorizon(problem, options, forced=problem.contracts.nearest(self.table))
         return RollingHorizon(problem, options, values=self.table)

@@ -1,7 +1,7 @@
 """The options of the policies, and of training."""
 
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from pydantic import Field
 
@@ -20,7 +20,15 @@ class Lookahead(Settings):
     reuse: bool = True  # remember decisions by state
 
 
-class Calibrated(Lookahead):
+class Rolling(Lookahead):
+    nodes: int | None = Field(default=None, ge=1)  # of search, after which a solve stops; 1,000
+
+    def __repr_args__(self) -> Any:
+        """Stored libraries hold a digest of this, which an option left unset must not change."""
+        return [pair for pair in super().__repr_args__() if pair != ("nodes", None)]
+
+
+class Calibrated(Rolling):
     iterations: int | None = Field(
         default=None, ge=1, le=LIMITS["scenarios"]
     )  # 100 for CFA, 50 for VFA

@@ -12,7 +12,15 @@ from lsoc_env.base.storage import read_json
 from lsoc_env.model.problem import Problem
 from policies.calibration import calibrate
 from policies.mpc import ModelPredictive
-from policies.options import Calibrated, Lookahead, Predictive, SavedModel, Stochastic, Thresholds
+from policies.options import (
+    Calibrated,
+    Lookahead,
+    Predictive,
+    Rolling,
+    SavedModel,
+    Stochastic,
+    Thresholds,
+)
 from policies.policy import Policy, base, no_curtailment
 from policies.rolling import RollingHorizon
 from policies.rollout import blamed
@@ -25,7 +33,7 @@ OPTIONS: dict[str, type[Settings]] = {
     "none": Lookahead,  # these two take the common options, and need none of them
     "base": Lookahead,
     "rule": Thresholds,
-    "rh": Lookahead,
+    "rh": Rolling,
     "cfa": Calibrated,
     "vfa": Calibrated,
     "mpc": Predictive,
@@ -55,7 +63,7 @@ def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Poli
         return ModelPredictive(problem, parsed)
     if isinstance(parsed, Calibrated):
         return calibrate(name, problem, parsed).policy(problem, parsed)
-    if isinstance(parsed, Lookahead):
+    if isinstance(parsed, Rolling):
         return RollingHorizon(problem, parsed)
     if isinstance(parsed, SavedModel):
         from policies.learned.saved import load_policy

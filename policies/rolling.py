@@ -13,7 +13,7 @@ from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.model import Choices, Model
 from policies.lookahead.solve import Effort, Solution, solve
 from policies.lookahead.views import primary_view
-from policies.options import Lookahead
+from policies.options import Lookahead, Rolling
 from policies.policy import ReadsState
 
 EMERGENCY = 1.35  # the loading from which a transformer that stores heat counts as overloaded
@@ -78,13 +78,14 @@ class RollingHorizon(LookaheadPolicy):
     def __init__(
         self,
         problem: Problem,
-        options: Lookahead,
+        options: Rolling,
         forced: Array | None = None,
         values: Array | None = None,
     ) -> None:
         super().__init__(with_emergency_ratings(problem), options, forced, values)
         self._forced, self._values = forced, values
         self._horizon = options.horizon or max(4, problem.contracts.depth + 1)
+        self._effort = Effort(options.nodes or Effort().nodes) if problem.is_plain else HASTE
 
     def choices(self, state: State) -> Choices:
         problem, now = self.problem, state.hour.item()
@@ -111,6 +112,4 @@ class RollingHorizon(LookaheadPolicy):
         return model
 
     def look_ahead(self, state: State) -> Solution:
-        return solve(
-            self.model(state), self.options.solver, Effort() if self.problem.is_plain else HASTE
-        )
+        return solve(self.model(state), self.options.solver, self._effort)

@@ -12,6 +12,7 @@ import pytest
 
 import lsoc_env
 from lsoc_env.base.arrays import digest
+from policies.options import Calibrated
 from tests.cases import rows_of
 
 STORED = Path(__file__).with_name("stored_v1")
@@ -78,3 +79,9 @@ def test_a_problems_key_is_as_released():
     names = [field.name for field in dataclasses.fields(Released)]
     assert problem.key == digest(Released(*(getattr(problem, name) for name in names)))
     assert problem.key != lsoc_env.make_problem(grid=STORED / "grid", repair=True).key
+
+
+def test_a_librarys_digest_of_options_is_as_released():
+    released = "ad99000bbe3584d9e2596df25b4d49a7"  # from the first release's code
+    assert digest("k", Calibrated(iterations=3)) == released
+    assert digest("k", Calibrated(iterations=3, nodes=10)) != released

@@ -8,12 +8,15 @@ import opendssdirect
 import pandapower as pp
 import pytest
 
-from lsoc_env import InputError, load_grid
+import policies
+from lsoc_env import InputError, load_grid, make_problem
 from lsoc_env.flow.ac import solve_ac
 from lsoc_env.flow.network import network_of
 from lsoc_env.grid.folder import write_folder
 from lsoc_env.grid.model import CABLE, TRANSFORMER
 from lsoc_env.grid.to_pandapower import to_pandapower
+from lsoc_env.model.draws import supposed_draws
+from lsoc_env.model.state import initial_state
 from tests.cases import ROOT, assert_same_grid, radial_net, rows_of
 
 CASES = ROOT / "tests" / "inputs" / "grids"
@@ -241,3 +244,13 @@ def test_pandapowers_networks_open_by_name(lsoc):
     Path("studies").mkdir()
     Path("studies/own.toml").write_text('[task]\ngrid = "case33bw"')
     lsoc("evaluate", "none", "--env", "studies/own.toml", "--episodes", 1, "--jobs", 1)
+
+
+def test_a_short_search_ends_near_the_optimum_where_many_loads_share_a_rating():
+    problem = make_problem(grid="lv_schutterwald")
+    state = initial_state(problem, supposed_draws(problem)[:1])
+    short, long = (policies.make("rh", problem, nodes=n).look_ahead(state) for n in (1, 200))
+    model = policies.make("rh", problem).model(state)
+    assert short.status == "work limit"
+    assert long.bound < short.bound
+    assert model.objective(short.plan) == pytest.approx(long.bound, rel=0.005)

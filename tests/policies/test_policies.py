@@ -13,7 +13,7 @@ from policies.calibration import calibrate, marginal_values
 from policies.lookahead.build import build_model, expected_future
 from policies.lookahead.solve import solve
 from policies.lookahead.views import primary_view
-from policies.options import Calibrated, Lookahead
+from policies.options import Calibrated, Rolling
 from policies.rolling import RollingHorizon
 from policies.rollout import fixed_plan, play
 from tests.cases import state_after_random_steps, tiny_problem
@@ -62,7 +62,7 @@ def test_cfa_forces_its_levels_but_yields_to_the_dwell_rule():
     problem = make_problem("Small", demand={"scale": 0.1})
     forced = np.zeros((15, 8), int)
     forced[4, 0], forced[5:10, 0] = 1, 2
-    policy = RollingHorizon(problem, Lookahead(), forced=forced)
+    policy = RollingHorizon(problem, Rolling(), forced=forced)
     levels = np.concatenate(
         [s.outcome.levels for s in play(problem, policy, supposed_draws(problem))]
     )
@@ -73,7 +73,7 @@ def test_cfa_forces_its_levels_but_yields_to_the_dwell_rule():
 def test_vfa_curtails_where_its_values_outweigh_the_revenue():
     problem = make_problem("Small", demand={"scale": 0.1})
     lost = (problem.demand.forecast_kva[0] * problem.margin)[:, problem.contracts.load]
-    policy = RollingHorizon(problem, Lookahead(), values=lost * np.tile([1.1, 0.9], 4))
+    policy = RollingHorizon(problem, Rolling(), values=lost * np.tile([1.1, 0.9], 4))
     assert next(play(problem, policy, supposed_draws(problem))).action.tolist() == [2, 0] * 4
 
 
@@ -84,7 +84,7 @@ def test_marginal_values_equal_literal_re_solves(seed):
         problem.contracts,
         state_after_random_steps(problem, 3, np.random.default_rng(seed)),
     )
-    policy = RollingHorizon(problem, Lookahead(horizon=3))
+    policy = RollingHorizon(problem, Rolling(horizon=3))
     in_force = solve(policy.model(state), "scip").plan[:, 0, 0]
 
     def re_solve(levels):
