@@ -1,14 +1,17 @@
 import json
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from experiments.cli import COMMANDS, main
+from experiments.commands import bench
 from experiments.commands.history import write_series
 from lsoc_env import load_grid, make_problem, read_history
 from lsoc_env.demand.synthetic import synthetic_history
+from lsoc_env.engine import tabulated
 from tests.cases import plain_dc_flows, rows_of
 
 
@@ -93,7 +96,11 @@ def test_bad_input_gets_one_line(words, message, lsoc):
 
 
 @pytest.mark.extras
-def test_bench_measures_beside_the_peers(lsoc):
+def test_bench_measures_beside_the_peers(lsoc, monkeypatch):
+    assert "VFA's calibration over CFA's" in lsoc("bench", "--quick", "--only", "calibration")
+    # The rest share this process, as starting one for each would take minutes.
+    monkeypatch.setattr(bench, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    monkeypatch.setattr(tabulated, "MOST_WORK", tabulated.MOST_WORK)
     lsoc("bench", "--quick", "--only", "steps,lookahead,event", "--out", "bench.json")
     found = json.loads(Path("bench.json").read_text())
     assert len(found["ratios"]) == 19 and np.isfinite(list(found["ratios"].values())).all()

@@ -16,6 +16,7 @@ from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = ["--grid", "small"]
+TESTED_APART = {"bench", "--cluster", "ablation", "frontier"}
 # Added to each command; a later flag overrides an earlier one.
 SHRINK = {
     "run": ["--quick", "--jobs", "1"],
@@ -47,7 +48,7 @@ def test_a_pages_links_and_examples(page, lsoc, monkeypatch):
         if words[:1] == ["python"] and words[1].startswith("examples/"):
             monkeypatch.setattr(sys, "argv", [words[1], "100"])
             runpy.run_path(words[1])
-        elif words[:1] == ["lsoc"] and (words[1] == "bench" or "--cluster" in words):
+        elif words[:1] == ["lsoc"] and TESTED_APART & set(words):
             with monkeypatch.context() as patch:  # these have tests of their own: check the flags
                 patch.setattr(f"experiments.commands.{words[1]}.run", lambda args: 0)
                 assert main(words[1:]) == 0

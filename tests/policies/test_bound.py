@@ -90,7 +90,7 @@ def test_bound_over_optimum_over_every_policy(seed):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"task": "Exp1"},
+        pytest.param({"task": "Exp1"}, marks=pytest.mark.extras),
         {"task": "Contracts", "grid": "small"},
         {"task": "Small", "demand": {"error": 0.1}},
     ],

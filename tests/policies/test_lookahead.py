@@ -78,7 +78,8 @@ def test_every_route_to_the_optimum_equals_brute_force(seed):
         assert printed == pytest.approx(best, rel=2e-4, abs=0.2 * (solver == "cp-sat"))
 
 
-@pytest.mark.parametrize("source", ["paper", pytest.param("ieee342", marks=pytest.mark.extras)])
+@pytest.mark.extras
+@pytest.mark.parametrize("source", ["paper", "ieee342"])
 def test_the_optimum_equals_the_printed_models_at_full_size(source, request):
     grid = request.getfixturevalue(source) if source == "ieee342" else source
     problem = make_problem(

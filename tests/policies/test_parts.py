@@ -130,14 +130,15 @@ def test_mpc_equals_brute_force_and_the_bound_is_above(
     "settings",
     [
         {"task": "EventSmall", "hours": 30, **NO_CASCADES},
-        {
-            "task": "EventSmall",
-            "hours": 20,
-            "dollars": False,
-            "mixed_contracts": True,
-            **NO_CASCADES,
-        },
-        {"task": "EventSmall", "hours": 20, "demand": {"auto_loading": 3}, **NO_CASCADES},
+        pytest.param(
+            {"task": "EventSmall", "hours": 20, "dollars": False, "mixed_contracts": True}
+            | NO_CASCADES,
+            marks=pytest.mark.extras,
+        ),
+        pytest.param(
+            {"task": "EventSmall", "hours": 20, "demand": {"auto_loading": 3}, **NO_CASCADES},
+            marks=pytest.mark.extras,
+        ),
         {"task": "Small", "batteries": True, "generators": True},
     ],
     ids=["dollars", "F", "collapse", "the paper's with sources"],

@@ -23,6 +23,7 @@ def run(problem, name, episodes, **options):
     )
 
 
+@pytest.mark.extras
 def test_the_rule_beats_doing_nothing_with_every_resource_that_can_help():
     problem = make_problem("EventSmall")
     (ours, actions), idle = run(problem, "rule", 30), run(problem, "none", 30)[0]
@@ -67,6 +68,7 @@ def test_the_policies_for_contracts_keep_the_budgets(name):
     assert len(list(fixed_plan(problem, policies.make(name, problem, **quick)))) == 30
 
 
+@pytest.mark.extras
 def test_tuning_repeats_and_writes_a_policy(lsoc):
     flags = "tune", "--env", "Small", "--generations", 2, "--episodes", 2
     lsoc(*flags, "--jobs", 1, "--out", "rule.json")
