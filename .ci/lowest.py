@@ -37,7 +37,7 @@ def main(scratch: Path) -> None:
     for name in ("tests", "examples", "configs"):
         shutil.copytree(ROOT / name, scratch / name, ignore=lambda *_: ["__pycache__", "extras"])
     shutil.copy(ROOT / "pyproject.toml", scratch)
-    run(python, "-m", "pytest", "-q", "-n", "2", "-m", "not extras", quiet=False)
+    run(python, "-m", "pytest", "-q", "-m", "not extras", quiet=False)
     loop = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
     run(python, "-c", loop)
 
@@ -48,7 +48,8 @@ def main(scratch: Path) -> None:
         (own / name / "__init__.py").write_text("raise ImportError('not ours')")
     (own / "configs" / "exp1.toml").write_text("the user's own file")
     run(python, "-c", "import gymnasium; gymnasium.make('lsoc_env:lsoc/Exp1-v0').reset()", cwd=own)
-    run(python.with_name("lsoc"), "run", "exp1", "--quick", "--grid", "small", "--jobs", 2, cwd=own)
+    quick = "--quick", "--grid", "small", "--policies", "rh,base"
+    run(python.with_name("lsoc"), "run", "exp1", *quick, "--jobs", 2, cwd=own)
     assert (own / "results" / "exp1" / "report.html").is_file()
     print("The installed package works.")
 

@@ -173,6 +173,7 @@ def test_a_grid_with_all_feeders_out_has_no_scale_and_no_gap(lsoc, study):
     }
 
 
+@pytest.mark.extras
 def test_a_sweep_equals_separate_runs(lsoc, study):
     flags = "--policies", "rh", "--protocol", "plan", "--jobs", 1
     study.write_text(STUDY + '[[sweep]]\nkeys = ["task.contract.notice_hours"]\nvalues = [0, 3]')

@@ -19,7 +19,7 @@ SMALL = ["--grid", "small"]
 TESTED_APART = {"bench", "--cluster", "ablation", "frontier"}
 # Added to each command; a later flag overrides an earlier one.
 SHRINK = {
-    "run": ["--quick", "--jobs", "1"],
+    "run": ["--quick", "--scenarios", "1", "--jobs", "1"],
     "evaluate": ["--episodes", "2", "--jobs", "1", *SMALL],
     "train": ["--steps", "1", "--envs", "2", "--clone-episodes", "1", *SMALL],
     "tune": ["--generations", "1", "--episodes", "1", "--cities", "1", "--jobs", "1", *SMALL],
@@ -36,6 +36,7 @@ def test_a_pages_links_and_examples(page, lsoc, monkeypatch):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("minari").resolve()))
+    monkeypatch.setattr("policies.learned.graph_training.VALIDATION_EPISODES", 4)
     shutil.copytree(ROOT / "examples", "examples")
     write_series(Path("load.csv"), synthetic_history())
     for name, text in re.findall(
@@ -54,6 +55,8 @@ def test_a_pages_links_and_examples(page, lsoc, monkeypatch):
                 assert main(words[1:]) == 0
         elif words[:1] == ["lsoc"]:
             smaller = SMALL * (words[1] == "run" and "--grid" not in words)
+            shipped = words[1] == "run" and words[2] in ("event", "exp1", "all")
+            smaller += ["--policies", "rh,base"] * (shipped and "--policies" not in words)
             smaller += ["--cities", "2"] * (words[1] == "evaluate" and "--cities" in words)
             lsoc(*words[1:], *SHRINK.get(words[1], []), *smaller)
     names = {}

@@ -146,6 +146,7 @@ def test_temperatures_are_read_in_their_unit_or_refused(tmp_path):
             read(*arguments)
 
 
+@pytest.mark.extras
 def test_the_command_line_takes_them_all(lsoc):
     history = synthetic_history()
     write_series(Path("load.csv"), history)

@@ -94,7 +94,9 @@ def test_the_optimum_equals_the_printed_models_at_full_size(source, request):
         )
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.extras] * (seed < 3)) for seed in range(6)]
+)
 def test_presolve_changes_no_optimum_where_loads_compete(seed):
     problem = tiny_problem(seed, hours=8, loads=7)
     state = state_after_random_steps(problem, 1, np.random.default_rng(seed))

@@ -98,7 +98,7 @@ CASES = [
     (0, 3, KINDS, SHORT, True),
     (1, 3, KINDS, SHORT, True),
     (2, 3, KINDS, SHORT, False),
-    *((seed, 8, (), LONG, seed < 5) for seed in range(3, 6)),
+    *(pytest.param(s, 8, (), LONG, s < 5, marks=[pytest.mark.extras] * (s < 5)) for s in (3, 4, 5)),
     *((10 + at, 6, (kind,), NEVER, True) for at, kind in enumerate(KINDS)),
 ]
 
