@@ -16,6 +16,7 @@ from experiments.evaluation import replay
 from experiments.scenarios import sampled
 from lsoc_env.base.errors import require
 from lsoc_env.demand.build import DemandSettings
+from lsoc_env.model.problem import Problem
 from lsoc_env.task import make_problem
 from policies.calibration import ITERATIONS, calibrate
 from policies.lookahead.printed import solve_as_printed
@@ -23,12 +24,20 @@ from policies.options import Calibrated
 from policies.rollout import Step, fixed_plan, play
 
 
+def _played(problem: Problem, policy: policies.Policy, episodes: int) -> list[Step]:
+    return [
+        step for draws in sampled(problem, episodes, 0) for step in play(problem, policy, draws)
+    ]
+
+
 def _decisions(grid: str, name: str, episodes: int, **options: Any) -> tuple[Any, list[Step]]:
     problem = make_problem(grid=grid)
     policy = policies.make(name, problem, reuse=False, **options)
-    return policy, [
-        step for draws in sampled(problem, episodes, 0) for step in play(problem, policy, draws)
-    ]
+    return policy, _played(problem, policy, episodes)
+
+
+def _median_ms(steps: list[Step]) -> float:
+    return 1e3 * float(np.median([step.seconds for step in steps]))
 
 
 def rolling(grid: str, solver: str, episodes: int, printed: int) -> Figures:
@@ -43,7 +52,7 @@ def rolling(grid: str, solver: str, episodes: int, printed: int) -> Figures:
         ours = policy.model(step.state).objective(policy.look_ahead(step.state).plan)
         differences.append(abs(ours / optimum - 1))
     return {
-        f"RH act, {solver} (ms)": 1e3 * float(np.median([step.seconds for step in whole])),
+        f"RH act, {solver} (ms)": _median_ms(whole),
         f"RH act, {solver}, where the solver is needed (ms)": 1e3
         * float(np.median([s.seconds for s in whole if s.status != "presolved"] or [0])),
         f"RH acts that presolve settles, {solver} (%)": 100
@@ -54,21 +63,13 @@ def rolling(grid: str, solver: str, episodes: int, printed: int) -> Figures:
 
 
 def stochastic(grid: str, episodes: int) -> Figures:
-    return {
-        "SLA act (ms)": 1e3
-        * float(np.median([s.seconds for s in _decisions(grid, "sla", episodes)[1]]))
-    }
+    return {"SLA act (ms)": _median_ms(_decisions(grid, "sla", episodes)[1])}
 
 
 def on_event(grid: str, name: str, episodes: int) -> Figures:
     problem = make_problem("Event" if grid == "paper" else "EventSmall")
-    policy = policies.make(name, problem)
-    seconds = [
-        step.seconds
-        for draws in sampled(problem, episodes, 0)
-        for step in play(problem, policy, draws)
-    ]
-    return {f"{name} act on Event (ms)": 1e3 * float(np.median(seconds))}
+    steps = _played(problem, policies.make(name, problem), episodes)
+    return {f"{name} act on Event (ms)": _median_ms(steps)}
 
 
 def calibration(grid: str, kind: str) -> Figures:
