@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
-from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -20,7 +21,43 @@ from lsoc_env.model.draws import draw_episodes
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.scenario import options_of, start_episodes
 from lsoc_env.model.state import State, action_masks
-from lsoc_env.render import draw
+from lsoc_env.task import Task
+
+_OWN_ENVS = 'for envs of their own, use vectorization_mode="sync" or SB3\'s DummyVecEnv'
+
+
+@dataclass
+class _Moment:
+    """Where a batch stands. Its members read it too."""
+
+    state: State | None
+    draws: Array
+
+
+class _Member(LoadCurtailmentEnv):
+    """One env of a batch. It answers as a single env does, but only the batch moves it."""
+
+    def __init__(self, city: LoadCurtailmentEnv, now: _Moment, env: int) -> None:
+        vars(self).update(vars(city))
+        self._now, self._env = now, env
+
+    @property
+    def _state(self) -> State | None:  # type: ignore[override]
+        return self._now.state and self._now.state.take([self._env])
+
+    @property
+    def _draws(self) -> Array:  # type: ignore[override]
+        return self._now.draws[:, [self._env]]
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise InputError(f"the envs move in lockstep, by the batch's reset and step; {_OWN_ENVS}")
+
+    reset = step = restore = _refuse
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        if name in (*Task.model_fields, "task", "problem", "action_space", "observation_space"):
+            raise InputError(f"{name!r} is fixed when the envs are made, so make new ones")
+        return super().set_wrapper_attr(name, value, force=force)
 
 
 class LoadCurtailmentVectorEnv(VectorEnv):
@@ -62,11 +99,12 @@ class LoadCurtailmentVectorEnv(VectorEnv):
             raise InputError("a vector env needs num_envs and threads of at least 1")
         if max_episode_steps is not None and max_episode_steps < 1 and max_episode_steps != -1:
             raise InputError(f"max_episode_steps must be at least 1, not {max_episode_steps}")
-        cities = _cities(num_envs, arguments)
-        single = cities[0]
-        self.problems = tuple(
-            cities[env * len(cities) // num_envs].problem for env in range(num_envs)
-        )
+        cities, keywords = zip(*_cities(num_envs, arguments), strict=True)
+        single, city_of = cities[0], [env * len(cities) // num_envs for env in range(num_envs)]
+        self._now = _Moment(None, np.empty((0, num_envs)))
+        self._members = [_Member(cities[at], self._now, env) for env, at in enumerate(city_of)]
+        self._keywords = [keywords[at] for at in city_of]
+        self.problems = tuple(member.problem for member in self._members)
         self._blocks = blocks_of(self.problems)
         self.num_envs, self.render_mode = num_envs, single.render_mode
         self.metadata = {**single.metadata, "autoreset_mode": mode}
@@ -78,9 +116,6 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         self.action_space = batch_space(single.action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._engines = Engines(self.problems, threads)
-        self._rngs: list[np.random.Generator | None] = [None] * num_envs
-        self._state: State | None = None
-        self._draws = np.empty(0)
 
     def __len__(self) -> int:
         return self.num_envs
@@ -92,22 +127,30 @@ class LoadCurtailmentVectorEnv(VectorEnv):
             raise AttributeError("these envs have several cities: `problems` has each env's")
         return self.problems[0]
 
+    @cached_property
+    def envs(self) -> list[LoadCurtailmentEnv]:
+        """Each env as a single one, which follows the batch and cannot be moved alone."""
+        limit = None if self._limit == math.inf else int(self._limit)
+        for member, keywords in zip(self._members, self._keywords, strict=True):
+            member.spec = self.spec and replace(self.spec, kwargs=keywords, max_episode_steps=limit)
+        return list(self._members)
+
     @property
     def draws(self) -> Array:
         """(hours + 1, envs) the random draws W. They are the future: keep them from agents."""
-        return self._draws
+        return self._now.draws
 
     @property
     def state(self) -> State:
         """The internal State of the batch. The observations hold all of it."""
-        if self._state is None:
+        if self._now.state is None:
             raise gymnasium.error.ResetNeeded("call reset() first")
-        return self._state
+        return self._now.state
 
     def reset(
         self,
         *,
-        seed: int | Sequence[int | None] | None = None,
+        seed: int | Sequence[int | None] | Array | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[dict[str, Array], dict[str, Any]]:
         """Begin an episode in every env.
@@ -122,23 +165,22 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         options = dict(options or {})
         if not np.all(options.pop("reset_mask", True)):
             raise InputError("the envs move in lockstep: reset all of them, or none")
-        if isinstance(seed, int | np.integer):
-            super().reset(seed=int(seed))
-            seed = range(seed, seed + self.num_envs)
-        seeds = [None] * self.num_envs if seed is None else list(seed)
+        given: Any = _plain(seed)
+        if isinstance(given, int):
+            super().reset(seed=given)
+            given = range(given, given + self.num_envs)
+        seeds = [None] * self.num_envs if given is None else list(given)
         if len(seeds) != self.num_envs:
             raise InputError(f"{len(seeds)} seeds were given for {self.num_envs} envs")
-        rngs = [
-            rng if given is None and rng is not None else seeding.np_random(given)[0]
-            for given, rng in zip(seeds, self._rngs, strict=True)
-        ]
-        self._rngs = list(rngs)
+        for member, own in zip(self._members, seeds, strict=True):
+            gymnasium.Env.reset(member, seed=_plain(own))
+        rngs = [member.np_random for member in self._members]
         draws = draw_episodes(self.problems[0], rngs).T  # the cities' draws have one layout
         starts = [
             start_episodes(problem, draws[:, envs], options_of(options, envs, self.num_envs))
             for problem, envs in self._blocks
         ]
-        self._state, self._draws = joined(starts), draws
+        self._now.state, self._now.draws = joined(starts), draws
         info = reset_info(self.problems[0], self._engines.ledger, self.num_envs)
         return self._engines.observe(self.state), marked(info, self.num_envs)
 
@@ -160,7 +202,9 @@ class LoadCurtailmentVectorEnv(VectorEnv):
             observation, info = self.reset()
             return observation, np.zeros(self.num_envs), never, never.copy(), info
         requests = as_action(actions, (self.num_envs, len(problem.n_choices)))
-        self._state, outcome, observation = self._engines.step(state, requests, self._draws[hour])
+        self._now.state, outcome, observation = self._engines.step(
+            state, requests, self.draws[hour]
+        )
         info = batch_info(self._engines.ledger, outcome)
         terminated = np.full(self.num_envs, hour == problem.hours)
         truncated = np.full(self.num_envs, hour == self._limit)
@@ -186,26 +230,17 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         """Ask each env for something, as `SyncVectorEnv.call` does.
 
         Args:
-            name: `"action_masks"`, `"render"`, or the name of an attribute.
+            name: An attribute of the single env, or a method that does not move it.
             args: Passed on to the method.
             kwargs: Likewise.
 
         Returns:
             A tuple with each env's answer.
         """
-        if name in ("action_masks", "render"):
-            answers = getattr(self, name)(*args, **kwargs)
-            return (None,) * self.num_envs if answers is None else tuple(answers)
-        if name == "problem":
-            return self.problems
-        if name in ("action_space", "observation_space"):
-            name = f"single_{name}"
-        if name in ("np_random", "state") or callable(value := getattr(self, name)):
-            raise InputError(
-                f"the envs are one object, with no {name!r} for each; "
-                'vectorization_mode="sync" makes envs of their own'
-            )
-        return (value,) * self.num_envs
+        if name == "action_masks":  # far quicker for the batch
+            return tuple(self.action_masks(*args, **kwargs))
+        values = [getattr(env if hasattr(env, name) else self, name) for env in self.envs]
+        return tuple(value(*args, **kwargs) if callable(value) else value for value in values)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Read an attribute of each env.
@@ -218,27 +253,42 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         """
         return self.call(name)
 
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute of each env. The task and its settings cannot change.
+
+        Args:
+            name: The attribute's name, such as `"np_random"`.
+            values: A list or tuple with a value for each env, or else one value for all.
+        """
+        values = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"{len(values)} values were given for {self.num_envs} envs")
+        for env, value in zip(self.envs, values, strict=True):
+            env.set_wrapper_attr(name, value)
+
     def render(self) -> tuple[Any, ...] | None:
         """Show the present states.
 
         Returns:
             A tuple with each env's picture or text, or None without a `render_mode`.
         """
-        if self.render_mode is None:
-            return None
-        return tuple(
-            draw(self.render_mode, problem, self.state.take([env]))
-            for env, problem in enumerate(self.problems)
-        )
+        return self.call("render") if any(self.call("render_mode")) else None
 
 
-def _cities(num_envs: int, arguments: dict[str, Any]) -> list[LoadCurtailmentEnv]:
-    """An env for each entry of the list in `grid_seed` or `problem`. Equal entries share one."""
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _cities(num_envs: int, arguments: dict[str, Any]) -> list[tuple[LoadCurtailmentEnv, Any]]:
+    """An env, with its keywords, for each entry of the list in `grid_seed` or `problem`.
+
+    Equal entries share one.
+    """
     for key in ("grid_seed", "problem"):
         given: Any = arguments.get(key)
         if not isinstance(given, list | tuple | range) and np.ndim(given) != 1:
             continue
-        entries = given.tolist() if isinstance(given, np.ndarray) else list(given or ())
+        entries = list(_plain(given))
         if not 1 <= len(entries) <= num_envs:
             raise InputError(
                 f"{key}: {num_envs} envs take 1 to {num_envs} cities, not {len(entries)}"
@@ -248,8 +298,11 @@ def _cities(num_envs: int, arguments: dict[str, Any]) -> list[LoadCurtailmentEnv
         for label, entry in dict(zip(labels, entries, strict=True)).items():
             built[label] = LoadCurtailmentEnv(**arguments | {key: entry})
             _ = built[label].problem.network  # hold it, before the next city's takes its place
-        return [built[label] for label in labels]
-    return [LoadCurtailmentEnv(**arguments)]
+        return [
+            (built[label], arguments | {key: entry})
+            for label, entry in zip(labels, entries, strict=True)
+        ]
+    return [(LoadCurtailmentEnv(**arguments), arguments)]
 
 
 def _common_space(cities: Sequence[LoadCurtailmentEnv]) -> spaces.Space[Any]:
