@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from lsoc_env.adapters.batches import by_env
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 
@@ -55,7 +56,7 @@ class TianshouVectorEnv:
             raise InputError("the envs move in lockstep: within an episode, reset all or none")
         observations, infos = self.envs.reset(**arguments)
         self._under_way = False
-        return _by_env(observations, ids), _by_env(infos, ids)
+        return _rows(observations, ids), _rows(infos, ids)
 
     def step(self, action: Array, id: Sequence[int] | None = None) -> tuple[Array, ...]:
         """Play one hour.
@@ -72,9 +73,8 @@ class TianshouVectorEnv:
         actions[ids] = action
         observations, rewards, terminated, truncated, infos = self.envs.step(actions)
         self._under_way = not (terminated | truncated).all()
-        infos = {key: values for key, values in infos.items() if not key.startswith("_")}
         ends = terminated[ids], truncated[ids]
-        return _by_env(observations, ids), rewards[ids], *ends, _by_env(infos, ids)
+        return _rows(observations, ids), rewards[ids], *ends, _rows(infos, ids)
 
     def render(self) -> Any:
         """Show the present states.
@@ -92,8 +92,6 @@ class TianshouVectorEnv:
         return np.arange(len(self)) if ids is None else np.atleast_1d(ids)
 
 
-def _by_env(batch: Any, ids: Array) -> Array:
+def _rows(batch: Any, ids: Array) -> Array:
     """Rows of an array, or an array of dicts from a dict of arrays."""
-    if not isinstance(batch, dict):
-        return np.asarray(batch[ids])
-    return np.array([{key: values[env] for key, values in batch.items()} for env in ids])
+    return np.asarray(by_env(batch) if isinstance(batch, dict) else batch)[ids]

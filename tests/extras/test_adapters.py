@@ -2,6 +2,7 @@ import gymnasium
 import minari
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import data_equivalence
 from pettingzoo.test import parallel_api_test
 from sb3_contrib import MaskablePPO
@@ -43,7 +44,51 @@ def test_our_vec_env_equals_sb3s_own(method):
             *(i[1].get("terminal_observation", 0) for i in (infos, expected[3]))
         )
         assert np.array_equal(ours.env_method("action_masks"), theirs.env_method("action_masks"))
+        assert data_equivalence(ours.reset_infos, list(theirs.reset_infos))
     theirs.close()
+
+
+def test_our_vec_env_answers_for_each_env_as_sb3s_own():
+    ours = SB3VecEnv(SMALL, 3, render_mode="ansi")
+    theirs = DummyVecEnv([lambda: gymnasium.make(SMALL, render_mode="ansi")] * 3)
+    for envs in (ours, theirs):
+        envs.seed(4), envs.reset(), envs.step(np.eye(3, 8, dtype=int))
+        envs.set_attr("label", "mine", indices=1)
+        assert envs.get_attr("label", 1) == ["mine"] and not envs.has_attr("label")
+    names = "action_space observation_space np_random_seed metadata render_mode state"
+    for name in names.split():
+        assert data_equivalence(ours.get_attr(name, [2, 0]), theirs.get_attr(name, [2, 0])), name
+    for call in (["action_masks"], ["render"], ["close"], ["what_if", np.ones((2, 8), int)]):
+        assert data_equivalence(*(envs.env_method(*call, indices=1) for envs in (ours, theirs)))
+    assert np.array_equal(*(envs.get_attr("action_masks")[1]() for envs in (ours, theirs)))
+    assert ours.metadata == theirs.metadata and ours.get_images() == [None] * 3
+    with pytest.raises(InputError, match="DummyVecEnv"):
+        ours.env_method("reset", indices=[0])
+    with pytest.raises(InputError, match="grid_seed"):
+        ours.set_attr("grid_seed", 1)
+    assert data_equivalence(ours.get_attr("state"), theirs.get_attr("state"))
+
+
+def test_our_vec_env_takes_an_id_that_a_user_registered(monkeypatch):
+    def register(name, entry_point="lsoc_env.env:LoadCurtailmentEnv", **more):
+        spec = EnvSpec(name, entry_point, kwargs={"task": "Small", "grid_seed": 3}, **more)
+        monkeypatch.setitem(gymnasium.registry, name, spec)
+        return name
+
+    mine = register("Mine-v0", max_episode_steps=4)
+    ours, theirs = SB3VecEnv(f"lsoc_env:{mine}", 2), DummyVecEnv([lambda: gymnasium.make(mine)] * 2)
+    for envs in (ours, theirs):
+        envs.seed(0), envs.reset()
+    for actions in np.random.default_rng(0).integers(3, size=(6, 2, 8)):
+        (_, rewards, done, infos), expected = ours.step(actions), theirs.step(actions)
+        assert rewards == pytest.approx(expected[1]) and (done == expected[2]).all()
+        assert infos[0]["TimeLimit.truncated"] == expected[3][0]["TimeLimit.truncated"]
+    wrapped = register(
+        "Flat-v0", additional_wrappers=(gymnasium.wrappers.FlattenObservation.wrapper_spec(),)
+    )
+    for other in (wrapped, register("Own-v0", lambda **_: gymnasium.make(SMALL))):
+        with pytest.raises(InputError, match="make_vec_env"):
+            SB3VecEnv(other, 2)
 
 
 @pytest.mark.parametrize("env_id", [SMALL, "lsoc/EventSmall-v0", TOWN])
