@@ -61,9 +61,10 @@ def run(args: argparse.Namespace) -> None:
     ahead = History(clock(history, origin, args.hours), offsets, history.names, kw)
     if args.grid:
         grid, seed = flags.open_grid(args), args.grid_seed or 0
-        kva, text = spread_over_loads(grid, history.names, kw, history.kw.max(0), seed)
+        kva, texts = spread_over_loads(grid, history.names, kw, history.kw.max(0), seed)
         ahead = replace(ahead, names=grid.loads.name, kw=kva * grid.loads.power_factor)
-        note(text)
+        for text in texts:
+            note(text)
 
     backtest = _backtest(history, origin, int(hour_of_day(ahead.time[0])), args)
     beside = args.out.with_suffix(".backtest.csv")

@@ -13,6 +13,7 @@ from lsoc_env.base.storage import check_version, write_csv
 from lsoc_env.model.generators import DEPOT
 from lsoc_env.model.problem import Problem
 from lsoc_env.tables.formats import FileFormat
+from lsoc_env.tables.names import name_index
 from lsoc_env.tables.stamps import parse_stamps
 from lsoc_env.tables.table import Table
 
@@ -105,15 +106,14 @@ def read_state(
     unused: set[int] = set()
     for column, variable in COLUMNS.items():
         values = _values(table, column, problem)
-        index = {name.casefold(): at for at, name in enumerate(names[variable.of])}
-        index |= {name: at for at, name in enumerate(names[variable.of])}
+        index = name_index(names[variable.of])
         taken: dict[int, int] = {}  # by entry, its row
         for row in sorted(np.flatnonzero(~np.isnan(values)).tolist(), key=away.__getitem__):
-            at = index.get(labels[row], index.get(labels[row].casefold()))
+            at = index.get(labels[row], index.get(labels[row].casefold(), -1))
             if away[row] > 0.5 or (at in taken and stamps[row] != stamps[taken[at]]):
                 unused.add(row)
                 continue
-            if at is None:
+            if at < 0:
                 raise table.error(
                     row, f"{column}: {unknown(variable.of, labels[row], names[variable.of])}"
                 )

@@ -41,8 +41,9 @@ def check_limit(count: int, of: str, where: object) -> None:
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the `known`, with the likely meaning."""
     names = list(known)
-    close = difflib.get_close_matches(str(name), names, n=1)
-    hint = f"did you mean {close[0]!r}? " if close else ""
+    lower = {text.lower(): text for text in names}
+    close = difflib.get_close_matches(str(name).lower(), lower, n=1)
+    hint = f"did you mean {lower[close[0]]!r}? " if close else ""
     return InputError(f"unknown {what} {name!r}; {hint}known: {listing(names, 40)}")
 
 

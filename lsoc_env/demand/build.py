@@ -1,6 +1,8 @@
 """From a history to the forecast of each load on a grid."""
 
 import contextlib
+import difflib
+import re
 from datetime import datetime
 from typing import Any, Literal
 
@@ -14,8 +16,10 @@ from lsoc_env.base.settings import Settings
 from lsoc_env.demand.forecaster import MIN_HISTORY_HOURS, clock, forecast
 from lsoc_env.demand.history import HOUR, History, hour_of_day
 from lsoc_env.demand.model import Demand, error_loadings
+from lsoc_env.demand.readings.headers import names_no_place
 from lsoc_env.demand.synthetic import hot_weekdays, synthetic_history
 from lsoc_env.grid.model import Grid
+from lsoc_env.tables.names import folded
 
 
 class DemandSettings(Settings):
@@ -72,14 +76,14 @@ def build_demand(
         return {"kw": kw, "start": start, "names": series.names, "peak_kw": series.kw.max(0)}
 
     stored = on_disk("forecasts", (history, ready, spells, settings, hours), build)
-    kva, note = spread_over_loads(grid, stored["names"], stored["kw"], stored["peak_kw"], seed)
+    kva, notes = spread_over_loads(grid, stored["names"], stored["kw"], stored["peak_kw"], seed)
     loadings = error_loadings(grid.buses.xy[grid.loads.bus], settings.error)
     scale = 1.0 if settings.scale == "auto" else settings.scale
     demand = Demand(scale * kva, stored["start"], loadings, settings.persistence)
     if history is None:
         return demand, []
     how = "the measured load of the periods" if spells and not ready else "forecast"
-    return demand, [*history.notes, note, f"demand is {how} from {listing(demand.start, 3)}"]
+    return demand, [*history.notes, *notes, f"demand is {how} from {listing(demand.start, 3)}"]
 
 
 def _origins(history: History, settings: DemandSettings, hours: int) -> Array:
@@ -125,8 +129,8 @@ def row_at(history: History, when: datetime) -> int:
 
 def spread_over_loads(
     grid: Grid, names: Array, kw: Array, peak_kw: Array, seed: int
-) -> tuple[Array, str]:
-    """kVA (..., loads) from series `kw` (..., series), and a note on how they were matched.
+) -> tuple[Array, list[str]]:
+    """kVA (..., loads) from series `kw` (..., series), and notes on how they were matched.
 
     A series named after a load is that load's demand. Any other load takes a series as its
     shape, with the series' peak at the load's nominal demand:
@@ -135,8 +139,7 @@ def spread_over_loads(
         kva = kw · nominal kva / peak_kw     for the others
     """
     loads = grid.loads
-    column = {name: index for index, name in enumerate(names.tolist())}
-    named = np.array([column.get(name, -1) for name in loads.name.tolist()])
+    named, warnings = _series_of(loads.name.tolist(), names.tolist())
     usable = peak_kw > 0
     if not usable.any():
         raise InputError("the history holds no demand above zero")
@@ -149,4 +152,31 @@ def spread_over_loads(
         ((named < 0).sum(), f"are shaped by {len(shapes)} series, to peak at their nominal demand"),
     ]
     note = "; ".join(f"{count} loads {how}" for count, how in parts if count)
-    return kw[..., np.where(named >= 0, named, dealt)].clip(min=0) * factor, note
+    return kw[..., np.where(named >= 0, named, dealt)].clip(min=0) * factor, [note, *warnings]
+
+
+def _series_of(loads: list[str], series: list[str]) -> tuple[Array, list[str]]:
+    """Each load's series or -1, and a warning of the names that are nearly the same.
+
+    A name in another case, spacing or punctuation is the load's, if it fits no other.
+    """
+    column, misses = {name: at for at, name in enumerate(series)}, list[str]()
+    spare = sorted(column.keys() - set(loads))
+    bare: dict[str, dict[str, list[str]]] = {}  # by their numbers, which must agree, and `folded`
+    for load in (load for load in loads if spare and load not in column):
+        bare.setdefault(_numbers_in(load), {}).setdefault(folded(load), []).append(load)
+    for name in spare:
+        peers, key = bare.get(_numbers_in(name)) or bare.get("", {}), folded(name)
+        if len(same := peers.get(key, [])) == 1 and same[0] not in column:
+            column[same[0]] = column[name]
+            misses.append(f"{name!r} is taken for the load {same[0]!r}")
+        elif not names_no_place(name):
+            close = difflib.get_close_matches(key, peers, n=1, cutoff=0.75)
+            close += [other for other in peers if len(other) > 3 and other in key]
+            misses += [f"{name!r} is not taken for the load {peers[k][0]!r}" for k in close[:1]]
+    warnings = [f"warning: some series' names differ slightly from loads': {listing(misses)}"]
+    return np.array([column.get(load, -1) for load in loads]), warnings if misses else []
+
+
+def _numbers_in(name: str) -> str:
+    return " ".join(re.findall(r"[1-9]\d*", name))

@@ -1,5 +1,6 @@
 """A grid as a folder of tables, for people to read and edit. docs/your-grid.md has the format."""
 
+import difflib
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lsoc_env.base.arrays import Array, fields
-from lsoc_env.base.errors import InputError, check_limit, listing
+from lsoc_env.base.errors import InputError, check_limit, listing, warn_once
 from lsoc_env.base.storage import check_version, staged, write_csv
 from lsoc_env.grid.assemble import assemble, check_unique
 from lsoc_env.grid.model import (
@@ -23,6 +24,7 @@ from lsoc_env.grid.model import (
 )
 from lsoc_env.grid.topology import feeder_heads, steps_down
 from lsoc_env.tables.formats import FileFormat
+from lsoc_env.tables.names import alike
 from lsoc_env.tables.table import Table
 
 FORMAT_VERSION = 2  # added ties, sources' impedance, generation_kvar and lines without a rating
@@ -112,7 +114,7 @@ def _ohm_per_unit(kv: Array) -> Array:
 
 def read_folder(folder: Path, form: FileFormat) -> Grid:
     files = {path.name.lower(): path for path in folder.iterdir()}
-    tables = {}
+    tables, others = {}, {name.split(".")[0]: path for name, path in files.items()}
     for name, (required, optional) in _TABLES.items():
         found = [files[name + suffix] for suffix in (".csv", ".xlsx") if name + suffix in files]
         if len(found) > 1:
@@ -125,6 +127,8 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
                 )
         elif name not in ("about", "transformers", "ties", "devices"):
             raise InputError(f"{folder}: has no {name}.csv")
+        elif close := difflib.get_close_matches(name, others, n=1, cutoff=0.75):
+            warn_once(f"warning: {others[close[0]]} was not read; the {name} go in {name}.csv")
 
     table = tables["buses"]
     check_limit(len(table), "buses", table.path)
@@ -139,6 +143,7 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
     *columns, starts, live = map(np.concatenate, zip(*parts, strict=True))
     notes = [] if live.all() else [f"out of service, and left out: {listing(columns[0][~live])}"]
     heads = {branch: name for branch, name in enumerate(starts[live].tolist()) if name}
+    notes += alike(heads.values(), "feeders")
 
     table = tables["loads"]
     loads = Loads(

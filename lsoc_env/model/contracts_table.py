@@ -1,6 +1,5 @@
 """Reading a table of contracts."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,10 +26,11 @@ def read_contracts(
         strict=True,
     )
     contracts: dict[int, Contract] = {}
+    is_bare = ["%" not in text for text in table.texts("levels", required=False)]
     for row, (load, levels, notice, dwell, compliance) in enumerate(rows):
         if load in contracts:
             raise table.error(row, f"the load {loads[load]!r} has a contract already")
-        in_percent = max(levels, default=math.nan) >= 5  # no fraction is, and no slip near 1
+        in_percent = is_bare[row] and max(levels, default=0) >= 5  # no share is, nor a slip near 1
         terms: dict[str, Any] = {
             "levels": [level / 100 for level in levels] if in_percent else levels or default.levels,
             "notice_hours": notice,

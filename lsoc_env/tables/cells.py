@@ -14,7 +14,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.base.errors import LIMITS, InputError, check_limit, require, unknown
+from lsoc_env.base.errors import InputError, check_limit, require, unknown
 from lsoc_env.base.storage import unescape
 from lsoc_env.tables.formats import FileFormat
 
@@ -31,7 +31,12 @@ _MARKS = [
 _UNSAVED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].')  # in a number format, what is only shown
 _BLANKS = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
+
+
+class Percent(float):
+    """A spreadsheet's number that is shown as a percentage. 5% holds 0.05."""
 
 
 @dataclass
@@ -49,7 +54,9 @@ class Sheet:
 
 
 def text_of(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+    if isinstance(cell, str):
+        return cell
+    return f"{100 * cell:.15g}%" if isinstance(cell, Percent) else f"{cell:.15g}"
 
 
 def read_bytes(path: Path) -> bytes:
@@ -189,9 +196,9 @@ def _workbook_rows(
                 f"{sheet.path}, cell {cell}: has a formula without a saved value; open the "
                 "workbook in a spreadsheet, and save it again"
             )
-        for line, row in enumerate(page.iter_rows(values_only=True), 1):
+        for line, row in enumerate(page.iter_rows(), 1):
             check_limit(line, "cells in a table", sheet.path)
-            yield line, [_workbook_cell(value) for value in row[: LIMITS["buses"]]]
+            yield line, [_workbook_cell(cell.value, cell.number_format) for cell in row]
     except InputError:
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
@@ -213,9 +220,10 @@ def _tabular(page: Any) -> tuple[bool, int]:
     return page.sheet_state == "visible", sum(sum(v is not None for v in row) > 1 for row in rows)
 
 
-def _workbook_cell(value: object) -> Cell:
+def _workbook_cell(value: object, number_format: str = "") -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+        is_percent = "%" in number_format and "%" in _LITERAL.sub("", number_format)
+        return Percent(value) if is_percent else float(value)
     if isinstance(value, datetime.datetime) and value.year <= 1900:  # a time of 24:00 is a day 1
         value = datetime.timedelta(days=value.year == 1900, hours=value.hour, minutes=value.minute)
     if isinstance(value, datetime.timedelta):

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from lsoc_env.tables.cells import Cell, Sheet
+from lsoc_env.tables.cells import Cell, Percent, Sheet
 
 MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "n/e", "nan", "null", "none", "?"}
 
@@ -20,6 +20,13 @@ _UNIT_CELL = re.compile(
     r"(°|deg(rees?)?[ _]?)[cfk]|celsius|fahrenheit|kelvin)[)\]]?",
     re.IGNORECASE,
 )
+# What multiplies a unit: a factor with its sign, as in x1000, 10^3 and '000, or a word for one.
+FACTOR = (
+    r"(?:(?<![a-z])x|[×*÷]) ?(?:10+|1[,. ]000|0?[.,]0*1)(?!\d| ?-?min)|10 ?(?:\^|\*\*) ?-?\d|"
+    r"10⁻?[¹²³⁴-⁹]|(?<![\w.])1e[-+]?\d|(?<![\w.,:-])000s?\b|(?<![a-z])(?:(?:thousand|hundred|"
+    r"[mb]illion)(?:th)?s?|ten(?:s|ths?)|lakhs?|tsd|tausend|mio|milliers|тыс|млн)"
+    r"(?![ _]?(?!of\b|[kmg]?(?:wh?|va)\b)[^\W\d_])"  # Thousand Oaks is a place
+)
 _PLAIN = {"point": str.maketrans("", "", ","), "comma": str.maketrans(",", ".", ".")}
 
 
@@ -33,6 +40,10 @@ def is_number(cell: Cell) -> bool:
 
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in MISSING
+
+
+def is_percent(cell: Cell) -> bool:
+    return cell.endswith("%") if isinstance(cell, str) else isinstance(cell, Percent)
 
 
 def is_unit_row(row: Sequence[Cell]) -> bool:

@@ -10,15 +10,27 @@ from pathlib import Path
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import InputError, listing, unknown
+from lsoc_env.base.errors import InputError, listing, unknown, warn_once
 from lsoc_env.tables.cells import Cell, read_sheet, text_of
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.tables.numbers import decimal_mark, is_missing, is_unit_row, to_number
+from lsoc_env.tables.names import name_index
+from lsoc_env.tables.numbers import (
+    FACTOR,
+    decimal_mark,
+    is_missing,
+    is_percent,
+    is_unit_row,
+    to_number,
+)
 from lsoc_env.tables.stamps import is_clock, parse_stamps
 
 YES, NO = {"yes", "y", "true", "1", "x"}, {"no", "n", "false", "0"}
 _UNITS = {"w", "wh", "va", "var", "v", "ohm", "hour", "c", "pct", "pu"}
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
+# The columns that hold shares of 1, with the least that a percentage in each can mean. A tap of
+# 2.5% would be a step from the nominal ratio, and not the ratio.
+_SHARES = {"charge": 0, "compliance": 0, "level": 0, "levels": 0, "tap": 0.5, "voltage_pu": 0.5}
+_SCALE = re.compile(rf"{FACTOR}|\b[mg](wh?|va|var)\b", re.IGNORECASE)  # no column is in these
 
 
 def plain(header: Cell) -> str:
@@ -58,15 +70,24 @@ class Table:
         if twice := [name for name in self._columns if header.count(plain(name)) > 1]:
             raise sheet.error(top, f"the column {twice[0]!r} stands twice")
         if others:
-            sheet.notes.append(f"{path}: the column {listing(others)} was not used")
+            unused = f"{path}: the column {listing(others)} was not used"
+            meant = listing(known[name] for name in absent)
+            sheet.notes.append(f"warning: {unused}; is it one of {meant}?" if meant else unused)
+        if scales := [c for row in sheet.rows[:top] for c in row if _SCALE.search(text_of(c))]:
+            sheet.notes.append(f"warning: {path}: {scales[0]!r} above the header was not applied")
         self._rows = [
             index
             for index, row in enumerate(sheet.rows[top + 1 :], top + 1)
             if row != sheet.rows[top] and not (text_of(row[0]).startswith("#") and not any(row[1:]))
         ]
         self._factors: dict[str, float] = {}  # from the units in a row of them to the columns' own
+        self._in_percent: set[str] = set()  # the columns of shares whose unit is given as %
+        self._read_units(top, ["%" * ("%" in text_of(cell)) for cell in sheet.rows[top]])
         if self._rows and is_unit_row([self._cells(column)[0] for column in self._columns]):
-            self._read_units(self._rows.pop(0))
+            self._read_units(row := self._rows.pop(0), sheet.rows[row])
+            converted = f"; {listing(self._factors)} were converted" if self._factors else ""
+            where = f"{path}, row {sheet.lines[row]}"
+            sheet.notes.append(f"{where}: was read as the columns' units{converted}")
         if self._rows and plain(sheet.rows[self._rows[-1]][0]) in ("total", "sum"):
             sheet.notes.append(f"{path}, row {sheet.lines[self._rows.pop()]}: left out as a total")
         last = max(at for at, name in enumerate(header) if name)
@@ -76,20 +97,19 @@ class Table:
         for note in sheet.notes:
             logging.getLogger("lsoc").warning(note)
 
-    def _read_units(self, row: int) -> None:
+    def _read_units(self, row: int, units: Sequence[Cell]) -> None:
         """A column's name holds its unit. A stated one may differ from that by its prefix."""
         for column, at in self._columns.items():
-            text = text_of(self._sheet.rows[row][at]).strip("()[]-–—")
+            text = text_of(units[at]).strip("()[]-–—")
             (given, factor), (wanted, base) = _unit(text), _unit_of(column)
-            is_share = given in ("pct", "pu") and not wanted
+            is_share = (given == "pct" and column in _SHARES) or (given == "pu" and not wanted)
             if text and given != wanted and not is_share:
                 cause = f"gives {column} in {text}; convert it to the unit in the column's name"
                 raise self._sheet.error(row, cause)
-            if text and not is_share and factor != base:
+            if is_share and given == "pct":
+                self._in_percent.add(column)
+            elif text and not is_share and factor != base:
                 self._factors[column] = factor / base
-        converted = f"; {listing(self._factors)} were converted" if self._factors else ""
-        where = f"{self.path}, row {self._sheet.lines[row]}"
-        self._sheet.notes.append(f"{where}: was read as the columns' units{converted}")
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -109,9 +129,7 @@ class Table:
 
     def indices(self, column: str, what: str, names: Sequence[str], required: bool = True) -> Array:
         """Where each row's name stands among `names`, or -1. Case counts only if it must."""
-        index = {name.casefold(): at for at, name in enumerate(names)}
-        index |= {name: at for at, name in enumerate(names)}
-        found = []
+        index, found = name_index(names), []
         for row, name in enumerate(self.texts(column, required)):
             found.append(index.get(name, index.get(name.casefold(), -1)))
             if name and found[-1] < 0:
@@ -178,9 +196,21 @@ class Table:
             at = parse_stamps([f"1970-01-01 {text}"], None, lambda _, cause: self.error(row, cause))
             return float(at.seconds[0] / 3600)
         try:
-            return to_number(cell, mark) * self._factors.get(column, 1)
+            value = to_number(cell, mark)
         except ValueError as error:
             raise self.error(row, f"{column}: {error}") from None
+        if is_percent(cell) and column.endswith("_pct"):
+            return round(100 * value, 12)
+        if column in self._in_percent and not is_percent(cell):
+            if 0 < value < 2:
+                warn_once(
+                    f"warning: {self.path}: {column} is in %, but {value:g} is read as {value:.0%}"
+                )
+                return value
+            cell, value = f"{value:g}%", value / 100
+        if is_percent(cell) and value < _SHARES.get(column, math.inf):
+            raise self.error(row, f"{column} cannot be {text_of(cell)}; give the value itself")
+        return value * self._factors.get(column, 1)
 
 
 def _unit_of(column: str) -> tuple[str, float]:
