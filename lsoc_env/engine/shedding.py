@@ -14,6 +14,9 @@ The true flows are then solved again, and another round follows while any is ove
 Neighbours relieve each other, so the total stays near the least if the worst go first. A round
 therefore lowers all overloads to a common level, in steps. The more feeders are dead, the rougher
 the estimate is, and the more rounds there are that only halve the largest overload.
+
+Vehicles and sources move real power alone, so a load can be left with kvar that no more shedding
+removes. Where a round finds nothing to shed, those go: see `_drop_kvar`.
 """
 
 import math
@@ -95,7 +98,7 @@ class Shedding:
                 self._suppliers, self._supplied, self._mesh, envs, limits.allowed, number, arrays
             )
             moved = self._flows.of_changes(Rows(envs, self._each[: len(envs) + 1]), change)
-            envs = _still_over(envs, moved, limits.tolerated, buffers.port_flow)
+            envs = _still_over(envs, moved, limits.tolerated, buffers.port_flow, number)
             if not len(envs):
                 return
 
@@ -186,6 +189,17 @@ def _choose(
     return shed_kw
 
 
+@inlined
+def _drop_kvar(mesh: Mesh, arrays: Round, env: int, change: Array) -> None:
+    """No load draws kvar without kW, and none gives kvar because more was shed than it drew."""
+    current = arrays.net_current[env]
+    for load in range(len(current)):
+        is_reversed = arrays.lost_kw[env, load] and current[load].imag * mesh.per_kw[load].imag < 0
+        if is_reversed or arrays.net_load_kw[env, load] == 0:
+            change[load] = current[load].real - current[load]
+            current[load] = current[load].real
+
+
 @kernel
 def _plan(
     suppliers: Suppliers,
@@ -215,6 +229,8 @@ def _plan(
         shed_kw = _choose(
             suppliers, supplied, mesh, dead, net_kw, flow, over[:count], goal, last_level
         )
+        if rounds_done and not shed_kw.any():
+            _drop_kvar(mesh, arrays, env, changes[number])
         for load in range(len(shed_kw)):
             if not shed_kw[load]:
                 continue
@@ -231,8 +247,10 @@ def _plan(
 
 
 @kernel
-def _still_over(envs: Array, moved: Array, tolerated: Array, port_flow: Array) -> Array:
-    """Add `moved` to these envs' flows. Returns those still over, where shedding has helped."""
+def _still_over(
+    envs: Array, moved: Array, tolerated: Array, port_flow: Array, rounds_done: int
+) -> Array:
+    """Add `moved` to these envs' flows. Returns those still over, where another round may help."""
     found, count = np.empty(len(envs), np.int64), 0
     for number, env in enumerate(envs):
         flows, more, most, is_over, has_moved = port_flow[env], moved[number], tolerated[env], 0, 0
@@ -240,7 +258,7 @@ def _still_over(envs: Array, moved: Array, tolerated: Array, port_flow: Array) -
             flows[port] += more[port]
         for t in range(len(most)):
             is_over += flows[t].real ** 2 + flows[t].imag ** 2 > most[t] ** 2
-            has_moved += more[t].real != 0
+            has_moved += more[t] != 0
         found[count] = env
-        count += is_over > 0 and has_moved > 0
+        count += is_over > 0 and (has_moved > 0 or rounds_done == 0)
     return found[:count]

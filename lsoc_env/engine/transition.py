@@ -93,7 +93,7 @@ def _play_parts(
         state.hour, state.out, buffers.overload, hour.draws, hour.susceptibility, hour.hazard
     )
     if problem.repair:
-        problem.repair.run(hour)
+        problem.repair.bring_back(hour, problem.failures.scheduled)
     if problem.weather:
         problem.weather.run(hour)
     if problem.end_charge:

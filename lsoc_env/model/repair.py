@@ -39,22 +39,31 @@ class Repair(Part):
         return frozen(-np.expm1(np.diff(survives, prepend=0)))
 
     def state_variables(self) -> dict[str, StateVariable]:
-        return {"hours_out": StateVariable(self.n_feeders, 0, self.hours)}
+        return {"hours_out": StateVariable(self.n_feeders, 0, self.hours, whole=True)}
 
     def draws(self) -> dict[str, tuple[int, float]]:
         return {"repair": (self.n_feeders, HOLDS)}
 
-    def run(self, hour: Hour) -> None:
-        _repair(
-            hour.out, hour.draws["repair"], self.chance, hour.part_state["hours_out"], hour.next_out
-        )
+    def bring_back(self, hour: Hour, scheduled: Array) -> None:
+        """A planned outage that begins in the next hour keeps its feeder out, repaired or not."""
+        draws, hours_out = hour.draws["repair"], hour.part_state["hours_out"]
+        _repair(self.chance, scheduled, hour.index, hour.out, draws, hours_out, hour.next_out)
 
 
 @kernel
-def _repair(out: Array, draws: Array, chance: Array, hours_out: Array, next_out: Array) -> None:
-    for env in range(len(out)):
-        for feeder in range(out.shape[1]):
-            if out[env, feeder]:
-                so_far = min(int(hours_out[env, feeder]), len(chance) - 1)
-                stays = draws[env, feeder] >= chance[so_far]
-                next_out[env, feeder], hours_out[env, feeder] = stays, stays * (so_far + 1)
+def _repair(
+    chance: Array,
+    scheduled: Array,
+    hour: Array,
+    out: Array,
+    draws: Array,
+    hours_out: Array,
+    next_out: Array,
+) -> None:
+    for env, t in enumerate(hour):
+        for f in range(out.shape[1]):
+            if out[env, f]:
+                so_far = min(int(hours_out[env, f]), len(chance) - 1)
+                stays = draws[env, f] >= chance[so_far]
+                next_out[env, f] = stays or scheduled[t + 1, f] > scheduled[t, f]
+                hours_out[env, f] = stays * (so_far + 1)

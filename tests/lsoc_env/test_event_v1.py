@@ -310,3 +310,34 @@ class TestCircuits:
         problem = last_hour("lumped_neighbours.dss", sources=True)[0]
         assert (problem.batteries.kw, problem.solar.kw) == (pytest.approx(24), pytest.approx(12))
         assert "others" not in problem.grid.loads.name[problem.batteries.load]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"vehicles": {"size": 10}},
+        {"vehicles": {"size": 30, "per_load": 0.5}, "flow": "dc"},
+        {"vehicles": {"size": 4, "per_load": 1}, "hazards": {"base": 0.05}},
+        {"batteries": {"size": 20, "per_load": 1}, "hazards": {"base": 0.05}},
+        {"solar": {"size": 10, "per_load": 0.5}, "generators": {"size": 10}},
+    ],
+)
+def test_the_thermal_limits_hold_however_large_the_units_are(settings):
+    envs = gymnasium.make_vec("lsoc/EventSmall-v1", 12, **settings)
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    acts = np.arange(12)[:, None] >= 6
+    for _ in range(72):
+        seen = envs.step(acts * envs.action_space.sample())[0]
+        assert seen["oil"].max() < 115.8 and seen["hot_spot"].max() < 160.8
+
+
+def test_a_planned_outage_holds_though_its_feeder_is_repaired_in_that_hour():
+    repair = {"median_hours": 3, "spread": 0.01}
+    for planned, hours in [({}, [1, 2, 3]), ({"F3": 4}, [1, 2, 3, 4, 5, 6])]:
+        env = gymnasium.make("lsoc/EventSmall-v1", repair=repair, failures={"planned": planned})
+        env.reset(seed=0, options={"failures": {"F3": 1}})
+        feeder = env.unwrapped.problem.grid.feeder_index("F3")
+        steps = [env.step(0 * env.action_space.sample()) for _ in range(10)]
+        assert [t for t, step in enumerate(steps, 1) if step[0]["feeders_out"][feeder]] == hours
+        assert sum(step[4]["feeders_failed"] for step in steps) == 1
