@@ -26,7 +26,7 @@ class Hindsight(VectorWrapper):
     def __init__(self, env: VectorEnv) -> None:
         if not isinstance(env, LoadCurtailmentVectorEnv):
             raise InputError("Hindsight takes the env of gymnasium.make_vec: put it inside others")
-        if not (env.problem.heat and env.problem.weather):
+        if not all(problem.heat and problem.weather for problem in env.problems):
             raise InputError("Hindsight needs a task with heat and weather, such as Event")
         super().__init__(env)
         self._bare, self._hours = env, list[PlayedHour]()
@@ -58,7 +58,8 @@ class Hindsight(VectorWrapper):
         """
         state, draws = self._bare.state, self._bare.draws
         result = self.env.step(actions)
-        if (hour := state.hour[0]) < self._bare.problem.hours:  # else this step was a reset
+        hour, (*_, terminated, truncated, _) = state.hour[0], result
+        if self._bare.state.hour[0] > 0 or terminated[0] or truncated[0]:  # else it was a reset
             self._hours = [earlier for earlier in self._hours if earlier.state.hour[0] < hour]
             self._hours.append(PlayedHour(state, np.array(actions, np.int64), draws[hour + 1]))
         return result
@@ -75,7 +76,8 @@ class Hindsight(VectorWrapper):
         Returns:
             Two arrays (envs, hours played, loads) for the loads in `problem.controlled`. `demand`
             is for a kW of customers' demand, and `real_power` for a kW from a source. At a load
-            that was cut off, both hold the value of supplying it.
+            that was cut off, both hold the value of supplying it. With several cities, each env's
+            loads are its own city's, and zeros fill its rows up to the largest count.
         """
         if not self._hours:
             raise InputError("no hour has been played since the last reset")
@@ -87,7 +89,10 @@ class Hindsight(VectorWrapper):
         if not 0 < demand <= 2:
             raise InputError(f"demand must be above 0 and at most 2, not {demand!r}")
         costs, found = np.broadcast_to(failure_costs, shape), []
+        most = max(len(problem.controlled) for problem, *_ in self._cities)
         for problem, values, envs in self._cities:
             value = values.at_demand([hour.take(envs) for hour in self._hours], costs[envs], demand)
-            found.append(((value * problem.network.per_kw[problem.controlled]).real, value.real))
+            of_demand = value * problem.network.per_kw[problem.controlled]
+            zeros = (0, 0), (0, 0), (0, most - len(problem.controlled))
+            found.append((np.pad(of_demand.real, zeros), np.pad(value.real, zeros)))
         return Derivatives(*map(np.concatenate, zip(*found, strict=True)))

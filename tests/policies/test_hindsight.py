@@ -172,3 +172,21 @@ def test_damaged_weights_are_refused(change, cause, tmp_path):
         np.savez(file, **dict(stored) | change)
     with pytest.raises(InputError, match=rf"model\.zip.*{cause}"):
         policies.make(tmp_path / "model.zip", make_problem("EventSmall-v1"))
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_hindsight_serves_several_cities_and_a_time_limit(mode):
+    def values(num_envs, seed, hours, **settings):
+        envs = Hindsight(gymnasium.make_vec("lsoc/EventSmall-v1", num_envs, **settings))
+        envs.reset(seed=seed)
+        for _ in range(hours):
+            envs.step(0 * envs.action_space.sample())
+        return envs.marginal_values(100_000).real_power
+
+    steps = 24 + (mode == "NextStep")  # the last of these resets the envs
+    both = values(2, 0, steps, grid_seed=[0, 1], max_episode_steps=24, autoreset_mode=mode)
+    assert both.shape[:2] == (2, 24) and both.any()
+    for city in (0, 1):
+        alone = values(1, city, 24, grid_seed=city)[0]
+        np.testing.assert_allclose(both[city, :, : alone.shape[1]], alone, rtol=1e-3, atol=1e-3)
+        assert not both[city, :, alone.shape[1] :].any()
