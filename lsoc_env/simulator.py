@@ -87,9 +87,14 @@ class Simulator:
         if state.hour[0] >= problem.hours:
             raise gymnasium.error.ResetNeeded("the episodes are over; call start()")
         requests = as_action(actions, (self.num_envs, len(problem.n_choices)))
+        position = self._rng.bit_generator.state
         uniform = self._rng.random((self._n_futures, draw_width(problem)))
         draws = as_draws(problem, uniform[self._future])
-        state, outcome, observation = self._engines.step(state, requests, draws)
+        try:
+            state, outcome, observation = self._engines.step(state, requests, draws)
+        except InputError:  # a refused action changes nothing
+            self._rng.bit_generator.state = position
+            raise
         self._state, info = state, batch_info(self._engines.ledger, outcome)
         terminated, truncated = state.hour == problem.hours, np.zeros(self.num_envs, bool)
         return observation, outcome.reward, terminated, truncated, info

@@ -168,3 +168,17 @@ def test_cities_that_cannot_share_a_batch_are_refused():
     for seeds in ([], [0, 1, 2]):
         with pytest.raises(InputError, match="1 to 2 cities"):
             gymnasium.make_vec(TOWN, 2, grid_seed=seeds)
+
+
+def test_a_refused_action_changes_nothing():
+    env = gymnasium.make(TOWN)
+    seen, problem, found = env.reset(seed=0)[0], env.unwrapped.problem, []
+    idle = np.zeros((4, len(problem.n_choices)), int)
+    for refusals in (0, 2):
+        simulator = Simulator(problem)
+        simulator.start(seen, 4, seed=1)
+        for _ in range(refusals):
+            with pytest.raises(InputError):
+                simulator.step(idle + 99)
+        found.append(simulator.step(idle))
+    assert data_equivalence(*found, exact=True)
