@@ -75,7 +75,7 @@ class Units:
         problem, loads = self.problem, self.of_loads(seen)
         env, site = np.arange(len(loads))[:, None], seen["generator_site"].astype(int)
         need = loads[:, self.sites][..., [2, 5, 6, 7]].sum(2)
-        goal = (-need).argsort(1)[:, : site.shape[1]]
+        goal = (-need).argsort(1, kind="stable")[:, : site.shape[1]]
         here = loads[env, self.sites[site]] * (site >= 0)[..., None]
 
         slices, own = problem.action_slices, np.zeros((len(loads), len(self.kind), 11))

@@ -59,7 +59,7 @@ class Planner:
     def act(self, observation):
         if observation["hour"][0] % PERIOD == 0:
             gain, self.plan = self.gains(observation), self.orders[0].copy()
-            for candidate in gain.argsort():  # so that the best for an entry comes last
+            for candidate in gain.argsort(kind="stable"):  # the best for an entry comes last
                 if gain[candidate] > 0:
                     self.plan[self.entry[candidate]] = self.choice[candidate]
         masks = lsoc_env.action_masks(self.problem, observation)

@@ -172,7 +172,7 @@ def _draw_hot_spots(axes: "Axes", problem: Problem, hot_spot_c: Array, area: flo
 
     assert isinstance(problem.transformers, Heat)
     low, high = heat_range(problem.transformers)
-    hot = np.argsort(hot_spot_c)[(hot_spot_c <= low).sum() :]
+    hot = np.argsort(hot_spot_c, kind="stable")[(hot_spot_c <= low).sum() :]
     grid, scale = problem.grid, LinearSegmentedColormap.from_list("heat", HEAT_COLOURS)
     x, y = grid.buses.xy[grid.branches.end[problem.network.radial.transformers[hot]]].T
     dots = axes.scatter(x, y, area, hot_spot_c[hot], cmap=scale, vmin=low, vmax=high, zorder=3)

@@ -1,6 +1,7 @@
 """The seeded synthetic city: a street mesh at 120/208 V under radial 27 kV feeders."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -135,7 +136,7 @@ def build_city(city: City, seed: int) -> Grid:
     kva = share * size * rating * np.where(on_mesh, city.loading, city.spot_loading)
     # One curtailable load from each band of sizes keeps their share of demand alike in all seeds.
     bands = np.split(
-        np.argsort(kva[on_mesh]),
+        _by_size(kva[on_mesh], seed),
         np.arange(1, city.curtailable) * city.mesh_loads // city.curtailable,
     )
     curtailable = [demand.choice(band) for band in bands]
@@ -156,6 +157,20 @@ def build_city(city: City, seed: int) -> Grid:
         {},
     )
     return replace(complete(grid, seed), notes=())
+
+
+def _by_size(kva: Array, seed: int) -> Array:
+    """The loads from the smallest to the largest, in one order on every processor.
+
+    Clipping makes a few of the smallest and of the largest equal. Those go by their numbers, unless
+    `equal_loads.csv` has an order for them. It defines the cities of `CITY_SEEDS`, and so is fixed.
+    """
+    rank, start = np.arange(len(kva)), f"{len(kva)},{seed},"
+    for row in Path(__file__).with_name("equal_loads.csv").read_text().splitlines():
+        if row.startswith(start):
+            loads = [int(load) for load in row.removeprefix(start).split()]
+            rank[loads] = np.arange(len(loads))
+    return np.lexsort((rank, kva))
 
 
 def _street_links(city: City, width: int, rng: np.random.Generator) -> list[list[int]]:
@@ -187,7 +202,7 @@ def _assign_feeders(city: City, xy: Array, size: Array, rng: np.random.Generator
     for _ in range(200):  # make crowded feeders dearer until all are about the same size
         counts = np.bincount(affinity.argmax(1), size, city.feeders)
         affinity -= 0.5 * np.log((counts + 1) / (counts.mean() + 1))
-    ranked = np.argsort(-affinity, axis=1)
+    ranked = np.argsort(-affinity, axis=1, kind="stable")
     return np.concatenate([best[:count] for best, count in zip(ranked, size, strict=True)])
 
 

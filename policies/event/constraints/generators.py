@@ -19,7 +19,7 @@ def promising_sites(model: Formulation, units: Generators, marginal_value: Array
     most_kw = np.minimum(units.kw.max(), model.idle.net_load_kw[:, at].clip(min=0))
     hourly = (marginal_value[:, at] - model.prices.fuel).clip(min=0) * most_kw
     gain = hourly[units.travel_hours :].sum(0) + model.terminal.site * most_kw.mean(0)
-    rank = (-gain).argsort().argsort()
+    rank = (-gain).argsort(kind="stable").argsort()
     return np.asarray((gain > model.prices.trip) & (rank < len(units)))
 
 
