@@ -1,9 +1,12 @@
 """Array conventions: the type alias, read-only records, digests and the kernel compiler."""
 
 import dataclasses
+import functools
 import hashlib
+import re
 from collections.abc import Callable, Iterator, Mapping
 from itertools import accumulate, pairwise
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,14 +16,18 @@ from lsoc_env.base.errors import warn_once
 
 Array = NDArray[Any]
 Result = TypeVar("Result")
+_IMPORT = re.compile(r"^from ((?:lsoc_env|policies)[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Result], **more: Any) -> Callable[..., Result]:
     """Compile with Numba, cached on disk and free of the GIL.
 
-    A kernel calls only `inlined` functions. Numba's cache misses changes to those in other files.
+    A kernel calls only `inlined` functions. It holds a copy of those, and of the constants that it
+    reads. Numba's cache watches the kernel's own file alone, so its name there covers the others.
     """
     import numba
+
+    function.__qualname__ += f"_{_imported_digest(function.__module__)}"
 
     fast = {"contract", "reassoc", "nnan", "nsz"}  # input is checked for NaN when it is read
     options = {"fastmath": fast, "nogil": True, "error_model": "numpy", **more}
@@ -29,6 +36,20 @@ def kernel(function: Callable[..., Result], **more: Any) -> Callable[..., Result
     except RuntimeError:  # it can write neither beside the code nor in the user's cache
         warn_once("compiled code cannot be kept, so each start is slow; set NUMBA_CACHE_DIR")
         return cast(Callable[..., Result], numba.njit(**options)(function))
+
+
+@functools.cache
+def _imported_digest(module: str) -> str:
+    """A hash of the code of ours that a module imports, directly or not."""
+    root, texts, waiting = Path(__file__).parents[2], {}, {module}
+    while waiting:
+        name = waiting.pop()
+        path = root / f"{name.replace('.', '/')}.py"
+        texts[name] = text = path.read_text("utf-8") if path.is_file() else ""
+        for home, names in _IMPORT.findall(text):  # each of the names may be a module too
+            waiting |= {home, *(f"{home}.{inner}" for inner in re.findall(r"\b[a-z_]+", names))}
+        waiting -= texts.keys()
+    return digest(*(texts[name] for name in sorted(texts)))[:12]
 
 
 def inlined(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -120,13 +141,13 @@ def digest(*parts: object) -> str:
         if isinstance(part, np.ndarray):
             total.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
         elif dataclasses.is_dataclass(part):
-            total.update(digest(*_compared(part)).encode())
+            total.update(digest(*compared(part)).encode())
         else:
             total.update(repr(part).encode() + b"\0")
     return total.hexdigest()
 
 
-def _compared(record: Any) -> Iterator[Any]:
+def compared(record: Any) -> Iterator[Any]:
     """A field left at a default of None does not count, so a new one changes no stored digest."""
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)

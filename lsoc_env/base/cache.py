@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import math
 import os
 import time
@@ -25,8 +26,9 @@ _waiting: ContextVar[dict[Path, dict[str, Array]] | None] = ContextVar("waiting"
 
 @functools.cache
 def source_digest(package: Path) -> str:
-    """A hash of a package's code, so that no cache entry outlives the code that made it."""
-    return digest(*(path.read_bytes() for path in sorted(package.rglob("*.py"))))
+    """A hash of a package's code and data, so that no cache entry outlives what made it."""
+    paths = sorted(path for path in package.rglob("*.*") if path.suffix in (".py", ".csv", ".zip"))
+    return digest(*(hashlib.blake2b(path.read_bytes()).digest() for path in paths))
 
 
 def folder() -> Path:
