@@ -10,6 +10,7 @@ from gymnasium import spaces
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, unknown
+from lsoc_env.base.identity import agrees
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.ledger import Ledger
 from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
@@ -17,7 +18,7 @@ from lsoc_env.engine.transition import Outcome, as_action, transition
 from lsoc_env.model.draws import draw_episode, supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.scenario import start_episodes
-from lsoc_env.model.state import State, action_masks
+from lsoc_env.model.state import State, action_masks, initial_state
 from lsoc_env.render import draw
 from lsoc_env.task import make_problem, refuse_keywords
 
@@ -29,6 +30,7 @@ class Snapshot(NamedTuple):
     state: State
     draws: Array
     rng: np.random.Generator
+    identity: str | None = None  # of the Problem. Those of earlier releases have its key alone.
 
 
 class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
@@ -173,7 +175,8 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         Returns:
             A picklable value for `restore`.
         """
-        return Snapshot(self.problem.key, self.state, self._draws, copy.deepcopy(self.np_random))
+        problem, rng = self.problem, copy.deepcopy(self.np_random)
+        return Snapshot(problem.key, self.state, self._draws, rng, problem.identity)
 
     def restore(self, snapshot: Snapshot) -> dict[str, Array]:
         """Go back to a saved moment.
@@ -184,7 +187,10 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         Returns:
             The observation at that moment.
         """
-        if snapshot.problem_key != self.problem.key:
+        problem = self.problem
+        if snapshot.problem_key != problem.key and not (
+            _fits(problem, snapshot) and agrees(snapshot.identity, problem.identity, "the snapshot")
+        ):
             raise InputError("the snapshot is of another problem")
         self._state, self._draws = snapshot.state, snapshot.draws
         self.np_random = copy.deepcopy(snapshot.rng)
@@ -228,6 +234,16 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         if self.render_mode is None:
             return None
         return draw(self.render_mode, self.problem, self.state)
+
+
+def _fits(problem: Problem, snapshot: Snapshot) -> bool:
+    """Whether its arrays have this Problem's shapes."""
+    draws = supposed_draws(problem)[:, None]
+    pairs = zip(
+        (draws, *initial_state(problem, draws[0])), (snapshot.draws, *snapshot.state), strict=True
+    )
+    is_alike = all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in pairs)
+    return is_alike and snapshot.state.day.item() < len(problem.demand.start)
 
 
 def step_info(

@@ -13,6 +13,7 @@ import numpy as np
 from experiments.scoring.episodes import City
 from experiments.scoring.scenarios import of_seeds
 from lsoc_env.base.arrays import Array
+from lsoc_env.base.identity import checksum
 
 TOLERANCE = 1e-5  # relative. Single precision rounds a hundred times finer.
 
@@ -39,11 +40,7 @@ def fingerprint(city: City) -> dict[str, float]:
 
 
 def _checksum(parts: list[Array]) -> float:
-    """Σ weight · |value|. The weights lie scattered over [0, 1), so that order counts too."""
-    values = np.abs(np.concatenate([np.ravel(part) for part in parts]).astype(float))
-    values[np.isinf(values)] = 0  # a branch with no rating
-    weights = np.arange(1, len(values) + 1) * math.sqrt(2) % 1
-    return float(f"{values @ weights:.9g}")
+    return float(f"{checksum(np.concatenate([np.ravel(part) for part in parts])):.9g}")
 
 
 def changes(frozen: Mapping[str, Any], now: Any) -> Iterator[str]:

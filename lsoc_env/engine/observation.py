@@ -30,17 +30,9 @@ class Observer:
         contracts, demand = problem.contracts, problem.demand
         n_loads = len(contracts)
         self._loadings = demand.loadings[:, contracts.load].copy()
-        # Size and bounds, in the order in which `_fill` writes them. No Box may be a point.
-        self._layout: dict[str, tuple[int, float, float]] = {
-            "hour": (1, 0, problem.hours),
-            "day": (1, 0, max(len(demand.start) - 1, 1)),
-            "feeders_out": (len(problem.grid.feeders.name), 0, 1),
-            "notified": (contracts.depth * n_loads, 0, 1),
-            "locked": (n_loads, 0, max(contracts.dwell_hours.max() - 1, 1)),
-        }
+        # Size and bounds, in the order in which `_fill` writes them.
+        self._layout = {name: variable[:3] for name, variable in problem.own_variables.items()}
         self._planned = np.zeros((problem.hours + 1, 0), np.float32)
-        if demand.n_factors:
-            self._layout["error_factors"] = demand.n_factors, -ERROR_BOUND, ERROR_BOUND
         if problem.physical:
             self._loadings = self._loadings[:, :0].copy()
             self._planned = _hours_until(problem.failures.scheduled)

@@ -9,6 +9,7 @@ from lsoc_env.base.arrays import Array, frozen
 from lsoc_env.engine.observation import BY_CONTRACT, Observer
 from lsoc_env.grid.model import KINDS
 from lsoc_env.model.generators import DEPOT
+from lsoc_env.model.observed import as_batch, check_observation
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 
@@ -76,6 +77,7 @@ class GridGraph:
             A dict with PyTorch Geometric's names, which are `x` (buses, features),
             `edge_index` (2, edges), `edge_attr` (edges, features) and `u` (1, features).
         """
+        check_observation(self._problem, as_batch(observation))
         nodes, edges, common = self._columns(observation)
         n_branches = self.edge_index.shape[1] // 2
         edge_attr = np.zeros((2, n_branches, len(self.edge_features)), np.float32)

@@ -11,7 +11,7 @@ from lsoc_env.base.errors import InputError
 from lsoc_env.engine.observation import BY_CONTRACT, Observer
 from lsoc_env.graph.buses import BY_FEEDER, GENERATORS, numbered
 from lsoc_env.model.generators import DEPOT
-from lsoc_env.model.observed import as_batch, is_batch
+from lsoc_env.model.observed import as_batch, check_observation, is_batch
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 
@@ -100,6 +100,7 @@ class SupplyGraph:
             A dict of the tables `transformers` (transformers, features), `loads` (loads, features)
             and `u` (1, features). For a batch, each leads with an axis of envs.
         """
+        check_observation(self._problem, observation)
         seen = observation if is_batch(observation) else as_batch(observation)
         found = {}
         for (name, shape), columns in zip(self._shapes.items(), self._columns(seen), strict=True):

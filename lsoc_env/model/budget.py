@@ -34,7 +34,7 @@ class Budget(Part):
     def state_variables(self) -> dict[str, StateVariable]:
         return {
             "hours_left": StateVariable(
-                len(self.contracts), 0, self.hours, load=self.contracts.load
+                len(self.contracts), 0, self.hours, load=self.contracts.load, whole=True
             )
         }
 

@@ -69,8 +69,8 @@ class Generators(Resource):
 
     def state_variables(self) -> dict[str, StateVariable]:
         return {
-            "generator_site": StateVariable(len(self), DEPOT, len(self.load)),
-            "travel_left": StateVariable(len(self), 0, self.travel_hours),
+            "generator_site": StateVariable(len(self), DEPOT, len(self.load), whole=True),
+            "travel_left": StateVariable(len(self), 0, self.travel_hours, whole=True),
         }
 
     def prices(self) -> dict[str, tuple[str, float]]:

@@ -23,6 +23,7 @@ class StateVariable(NamedTuple):
     load: Array | None = None  # (size,) the load that each entry belongs to, if any
     feeder: Array | None = None  # or its feeder
     by_bus: bool = False  # or there is one entry for each bus
+    whole: bool = False  # whether it holds whole numbers alone
 
 
 @dataclass(slots=True)

@@ -9,8 +9,9 @@ from types import MappingProxyType
 import numpy as np
 
 from lsoc_env.base.arrays import Array, Record, columns, digest, fields, frozen
+from lsoc_env.base.identity import identity
 from lsoc_env.demand.history import hour_of_day
-from lsoc_env.demand.model import Demand
+from lsoc_env.demand.model import ERROR_BOUND, Demand
 from lsoc_env.flow.network import Network, network_of
 from lsoc_env.grid.model import Grid
 from lsoc_env.model.batteries import Batteries
@@ -119,6 +120,11 @@ class Problem(Record):
         """A digest of the content, which is equal for equal Problems."""
         return digest(self)
 
+    @cached_property
+    def identity(self) -> str:
+        """Stands for the content in what is stored. Unlike `key`, it holds on another machine."""
+        return identity(self)
+
     def fresh_key(self) -> str:
         """Digest the content as it is now, since torch writes even to read-only arrays.
 
@@ -192,6 +198,22 @@ class Problem(Record):
         ends = pairwise(accumulate(sizes.values(), initial=0))
         return MappingProxyType({kind: slice(*at) for kind, at in zip(sizes, ends, strict=True)})
 
+    @property
+    def own_variables(self) -> dict[str, StateVariable]:
+        """The keys of the observation that hold the State, but for the parts'. None is a point."""
+        contracts, n_factors = self.contracts, self.demand.n_factors
+        most_locked = max(contracts.dwell_hours.max() - 1, 1)
+        variables = {
+            "hour": StateVariable(1, 0, self.hours, whole=True),
+            "day": StateVariable(1, 0, max(len(self.demand.start) - 1, 1), whole=True),
+            "feeders_out": StateVariable(len(self.grid.feeders.name), 0, 1, whole=True),
+            "notified": StateVariable(contracts.depth * len(contracts), 0, 1),
+            "locked": StateVariable(len(contracts), 0, most_locked, whole=True),
+        }
+        if n_factors:
+            variables["error_factors"] = StateVariable(n_factors, -ERROR_BOUND, ERROR_BOUND)
+        return variables
+
     @cached_property
     def state_variables(self) -> Mapping[str, StateVariable]:
         """What the parts keep in `State.part_state`, in its order."""
@@ -199,7 +221,7 @@ class Problem(Record):
             {k: v for part in self.parts for k, v in part.state_variables().items()}
         )
 
-    @property
+    @cached_property
     def part_state_width(self) -> int:
         """The number of columns of `State.part_state`."""
         return sum(variable.size for variable in self.state_variables.values())

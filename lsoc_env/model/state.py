@@ -57,22 +57,6 @@ def initial_state(problem: Problem, draws: Array, day: Array | None = None) -> S
     )
 
 
-def observed_state(problem: Problem, observation: Observation) -> State:
-    """The State, as a batch of one, that gave this observation."""
-    notified = observation["notified"].reshape(1, problem.contracts.depth, -1)
-    return State(
-        hour=observation["hour"].astype(np.int64),
-        day=observation["day"].astype(np.int64),
-        out=observation["feeders_out"][None] > 0.5,
-        error=np.array([observation.get("error_factors", ())], np.float32),
-        notified=problem.contracts.nearest(notified).astype(np.int8),
-        locked=observation["locked"][None].astype(np.int16),
-        part_state=np.concatenate(
-            [(), *(observation[key] for key in problem.state_variables)], dtype=np.float32
-        )[None],
-    )
-
-
 def allowed_levels(problem: Problem, state: State) -> Array:
     """(batch, curtailable, most levels): the requests to contracts that would be accepted."""
     allowed = problem.contracts.allowed(state.notified, state.locked)

@@ -27,9 +27,9 @@ class _Blind(Batched, ReadsState):
     def reset(self) -> None:
         pass
 
-    def _allowed(self, observations: Observations, wanted: Array) -> Array:
+    def _allowed(self, masks: Array, wanted: Array) -> Array:
         """Where a wanted choice would be rejected, take the lowest one that would not."""
-        masks, n_choices = action_masks(self._problem, observations), self._problem.n_choices
+        n_choices = self._problem.n_choices
         choice = np.arange(n_choices.sum()) - np.repeat(self._first_choice, n_choices)
         lowest = np.minimum.reduceat(np.where(masks, choice, choice.max()), self._first_choice, 1)
         return np.where(np.take_along_axis(masks, self._first_choice + wanted, 1), wanted, lowest)
@@ -47,13 +47,14 @@ class SparseRandom(_Blind):
 
         So episodes differ, and no batch, worker or rounding can change an episode's actions.
         """
+        masks = action_masks(self._problem, observations)
         n_choices, wanted = self._problem.n_choices, []
         shown = np.hstack([observations[key] for key in ("hour", "day", "feeders_out")])
         for words in shown.astype(np.int64).tolist():
             rng = np.random.default_rng([self._options.seed, *words])
             acts = (rng.random(len(n_choices)) < self._options.rate) & (n_choices > 1)
             wanted.append(acts * rng.integers(1, n_choices.clip(min=2)))
-        return self._allowed(observations, np.array(wanted))
+        return self._allowed(masks, np.array(wanted))
 
 
 class Schedule(_Blind):
@@ -65,6 +66,7 @@ class Schedule(_Blind):
 
     def act_batch(self, observations: Observations) -> Array:
         problem, options = self._problem, self._options
+        masks = action_masks(problem, observations)
         hour, day = (observations[key].astype(np.int64) for key in ("hour", "day"))
         clock, contracts = problem.clock[day, hour], problem.contracts
         in_time = hour + contracts.notice_hours < problem.hours
@@ -86,7 +88,7 @@ class Schedule(_Blind):
         wanted = np.zeros((len(hour), len(problem.n_choices)), np.int64)
         for kind, entries in problem.action_slices.items():
             wanted[:, entries] = by_kind.get(kind, 0)
-        return self._allowed(observations, wanted)
+        return self._allowed(masks, wanted)
 
 
 def _within(clock: Array, period: tuple[int, int]) -> Array:

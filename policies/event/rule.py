@@ -9,9 +9,10 @@ from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.flows import Flows
 from lsoc_env.engine.outages import Rows
 from lsoc_env.model import batteries, generators, solar, vehicles
+from lsoc_env.model.observed import observed_state
 from lsoc_env.model.part import NamedArrays
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, allowed_choices, contracts_only, observed_state
+from lsoc_env.model.state import Observation, State, allowed_choices, contracts_only
 from lsoc_env.valuation.currents import along_axis, for_customers
 from lsoc_env.valuation.sensitivities import TransposedPtdf, directed
 from policies.lookahead.forecast import expected_scenario

@@ -6,8 +6,9 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.core import Engine
+from lsoc_env.model.observed import observed_state
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, observed_state
+from lsoc_env.model.state import Observation, State
 from lsoc_env.valuation.marginal_values import MarginalValues
 from lsoc_env.valuation.scenarios import Trajectories, expected_draws, play_idle
 from policies.event.constraints.flows import LinearFlows, convex_flow_costs

@@ -10,6 +10,7 @@ from stable_baselines3.common.logger import configure
 
 from lsoc_env.base.arrays import digest
 from lsoc_env.base.errors import InputError
+from lsoc_env.base.identity import agrees, identity
 from lsoc_env.model.problem import Problem
 from policies.learned.saved import restore, save
 from policies.options import Training
@@ -40,6 +41,7 @@ class Checkpoints:
         key = keys[0] if len(keys) == 1 else digest(*keys)
         self._about: dict[str, Any] = {
             "problem": key,
+            "identity": identity(*problems),
             "settings": settings.model_dump(exclude={"steps", "threads"}),
         }
         self.logger = configure(str(folder / "tensorboard"), ["tensorboard"])
@@ -57,7 +59,11 @@ class Checkpoints:
 
     def resume(self) -> Progress:
         stored = restore(self._folder / "checkpoint.zip", self._network, self._optimizer)
-        if any(stored.get(key) != value for key, value in self._about.items()):
+        ours = self._about
+        if stored.get("settings") != ours["settings"] or not (
+            stored.get("problem") == ours["problem"]
+            or agrees(stored.get("identity"), ours["identity"], self._folder)
+        ):
             raise InputError(
                 f"{self._folder}: was trained on another task, or with {stored.get('settings')}"
             )

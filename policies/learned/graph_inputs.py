@@ -56,6 +56,7 @@ class GraphInputs:
 
     def __call__(self, seen: Observations) -> dict[str, Array]:
         """Also `live` (transformers), the masks `allowed`, and each generator's `site`."""
+        masks = action_masks(self.problem, seen)
         dead, when = self.graph.dead(seen["feeders_out"]), _day_and_hour(seen)
         tables = {"city": self._city(seen, dead, *when)} | self._grid(seen, dead)
         found = {
@@ -63,7 +64,7 @@ class GraphInputs:
             for name, columns in (tables | self._units(seen, *when)).items()
         }
         found["live"] = (~dead[:, self.graph.feeder]).astype(np.float32)
-        found["allowed"] = self._allowed(seen)
+        found["allowed"] = self._allowed(seen, masks)
         if self.problem.generators:
             found["site"] = seen["generator_site"].astype(np.int64)
         return found
@@ -141,9 +142,9 @@ class GraphInputs:
             tables["generators"] = [seen["travel_left"] / 3, seen["generator_site"] == DEPOT]
         return tables
 
-    def _allowed(self, seen: Observations) -> Array:
+    def _allowed(self, seen: Observations, masks: Array) -> Array:
         """(batch, entries, choices). A generator's third choice is to go."""
-        allowed = action_masks(self.problem, seen)[:, self._in_masks] & self._exists
+        allowed = masks[:, self._in_masks] & self._exists
         if self.problem.generators:
             of_generators = allowed[:, self.problem.action_slices["generators"]]
             of_generators[..., FIRST_SITE:] = False

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
+from lsoc_env.model.observed import check_observation
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 from policies.learned.sampling import as_tensors, choose
@@ -46,7 +47,7 @@ class LoadNetwork(nn.Module):
                 "this model reads the relief features and sets contracts alone, without budgets; "
                 "`lsoc train` on this task makes one that fits it"
             )
-        contracts, self._hours = problem.contracts, problem.hours
+        self.problem, contracts, self._hours = problem, problem.contracts, problem.hours
         self._levels = torch.tensor(contracts.levels, dtype=torch.float32)
         self._exists = torch.tensor(contracts.exists)
         terms = [contracts.notice_hours, contracts.dwell_hours[:, 0], contracts.dwell_hours[:, -1]]
@@ -93,6 +94,7 @@ class LearnedPolicy(Batched):
         pass
 
     def act_batch(self, observations: Observation) -> Array:
+        check_observation(self._network.problem, observations)
         with torch.no_grad():
             logits, _ = self._network(as_tensors(observations), True)
         return np.asarray(choose(logits, self._sample).numpy())

@@ -38,7 +38,9 @@ class Seeded(Batched):
 
     def act_batch(self, observations: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
         self._decisions += 1
-        seen = zlib.crc32(b"".join(observations[key].tobytes() for key in sorted(observations)))
+        seen = zlib.crc32(
+            b"".join(np.asarray(v).tobytes() for _, v in sorted(observations.items()))
+        )
         words = np.random.SeedSequence([self._seed, self._decisions, seen]).generate_state(1)
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(int(words[0]))

@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, listing
 from lsoc_env.engine.observation import Observer
-from lsoc_env.model.observed import action_masks
+from lsoc_env.model.observed import action_masks, check_observation
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 from lsoc_env.wrappers.scales import scaled
@@ -140,6 +140,7 @@ class Sb3Policy(Batched):
 
     def act_batch(self, observations: Observation) -> Array:
         model, problem, options = self._model, self._problem, {}
+        check_observation(problem, observations)
         if isinstance(model, sb3_contrib.MaskablePPO):
             options["action_masks"] = action_masks(problem, observations)
         seen: Any = scaled(observations) if self._is_scaled else dict(observations)

@@ -7,8 +7,9 @@ import numpy as np
 from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.memo import Memo
 from lsoc_env.model.contracts import Contracts
+from lsoc_env.model.observed import observed_state
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, allowed_levels, contracts_only, observed_state
+from lsoc_env.model.state import Observation, State, allowed_levels, contracts_only
 from policies.lookahead.contracts import Choices
 from policies.lookahead.forecast import expected_scenario
 from policies.options import Lookahead, Rolling

@@ -9,8 +9,9 @@ from lsoc_env.base.arrays import Array, digest
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.transition import transition
 from lsoc_env.model.draws import draw_width, supposed_draws
+from lsoc_env.model.observed import observed_state
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, observed_state
+from lsoc_env.model.state import Observation, State
 from lsoc_env.valuation.failures import priced_failures
 from lsoc_env.valuation.scenarios import latin_hypercube_draws
 from policies.lookahead.contracts import Choices

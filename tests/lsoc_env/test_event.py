@@ -17,7 +17,8 @@ from lsoc_env.engine.transition import transition
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.grid.to_pandapower import to_pandapower
 from lsoc_env.model.draws import draw_episode, draw_episodes
-from lsoc_env.model.state import action_masks, initial_state, observed_state
+from lsoc_env.model.observed import observed_state
+from lsoc_env.model.state import action_masks, initial_state
 from lsoc_env.wrappers import ContinuousActions, FlatObservation, ScaleReward
 from tests.cases import keeps_dwell, plain_dc_flows, series
 
