@@ -1,5 +1,7 @@
 """A mixed-integer program built from arrays, and its solution through OR-Tools."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +32,18 @@ _LINEAR = {
 
 class SolverError(RuntimeError):
     """A solver gave no answer."""
+
+
+@contextmanager
+def _as_solver_error() -> Iterator[None]:
+    try:
+        yield
+    except SolverError:
+        raise
+    except (RuntimeError, ValueError, AssertionError, AttributeError) as error:
+        # OR-Tools 9.15 raises AttributeError while it translates the error that has the cause.
+        cause = error.__context__ if isinstance(error, AttributeError) else None
+        raise SolverError(f"the solver stopped with an error: {cause or error}") from error
 
 
 class Result(NamedTuple):
@@ -99,6 +113,7 @@ class Program:
         """
         self._definitions.append(_flat(variables, rows))
 
+    @_as_solver_error()
     def solve(
         self,
         solver: str,
@@ -148,10 +163,7 @@ class Program:
                 mathopt.SolutionHint(dict(zip(variables, (1.0 * start).tolist(), strict=True)))
             ]
         hinted = mathopt.ModelSolveParameters(solution_hints=hints)
-        try:
-            result = mathopt.solve(model, kind, params=parameters, model_params=hinted)
-        except (RuntimeError, ValueError) as error:
-            raise SolverError(f"{solver} stopped with an error: {error}") from error
+        result = mathopt.solve(model, kind, params=parameters, model_params=hinted)
         reason, reasons = result.termination.reason, mathopt.TerminationReason
         if reason not in (reasons.OPTIMAL, reasons.FEASIBLE, reasons.NO_SOLUTION_FOUND):
             raise SolverError(f"{solver} ended with {reason.name}: {result.termination.detail}")
@@ -163,6 +175,7 @@ class Program:
         found = result.termination.objective_bounds
         return Result(values, found.primal_bound, found.dual_bound + rounding, status)
 
+    @_as_solver_error()
     def relax(self, solver: str) -> tuple[Array, float]:
         """The values and the optimum of the linear relaxation, in which no variable is integer.
 
@@ -174,6 +187,8 @@ class Program:
         # MathOpt would take longer to receive these models than GLOP takes to solve them.
         lower, upper, *_ = (part.astype(float) for part in _joined(self._variables))
         row_lower, row_upper, matrix, objective = self._arrays()
+        if not np.isfinite(self.offset):  # the one number that the solver does not get
+            raise SolverError(f"the objective's offset is {self.offset}")
         kept, rows, expand, constant = self._substitution(matrix, row_lower)
         shift, model = matrix @ constant, helper.ModelBuilderHelper()
         model.fill_model_from_sparse_data(
