@@ -1,5 +1,6 @@
 """`experiments.evaluate`: the leaderboard from Python."""
 
+import contextlib
 import logging
 import os
 import secrets
@@ -16,6 +17,7 @@ from experiments.scoring.leaderboard import Leaderboard, entry_of, run_leaderboa
 from experiments.scoring.parallel import workers
 from experiments.scoring.strata import pool_for
 from experiments.scoring.tasks import choose_cities
+from experiments.scoring.unfinished import UNFINISHED, resumable
 from experiments.suites.board import run_suite
 from experiments.suites.rows import stored_rows
 from experiments.suites.suite import Suite
@@ -37,6 +39,8 @@ def evaluate(
     secret: str | None = None,
     bound: bool = True,
     jobs: int = 1,
+    time_limit: float | None = None,
+    resume: str | os.PathLike[str] | None = None,
     records: bool = False,
     **settings: Any,
 ) -> Any:
@@ -62,6 +66,10 @@ def evaluate(
         secret: Without one, private seeds are new at each call.
         bound: Whether to add the bound, where there is one.
         jobs: Processes. Objects always play in this one.
+        time_limit: Seconds for building a policy, and for each of its decisions. A slower one
+            fails. An object cannot be stopped, and is refused.
+        resume: A folder in which the finished episodes of named policies wait, so that the same
+            call goes on from them after an interruption.
         records: Also return a DataFrame with a row for each policy and episode.
         settings: Change the task, as in `gymnasium.make`.
 
@@ -79,13 +87,16 @@ def evaluate(
     if not (policies or suite) or jobs < 1 or (secret is not None and split != "private"):
         raise InputError('evaluate needs a policy, jobs ≥ 1, and split="private" for a secret')
     entries = [entry_of(str(label), policy, {}) for label, policy in policies.items()]
+    if time_limit is not None and (not time_limit > 0 or any(e.is_object for e in entries)):
+        raise InputError("time_limit: must be above 0, and is for names and factories, not objects")
     forget_all()  # whatever the caller's policies have done to shared things so far
     chosen = {"env": env, "episodes": episodes, "stratified": stratified, "pool": pool}
     chosen |= {"cities": cities, "split": split, "secret": secret}
     given = {name: value for name, value in chosen.items() if value is not None}
     if rows is not None and suite is None:
         raise InputError("rows: is for a suite")
-    with workers(jobs):
+    kept = contextlib.nullcontext() if resume is None else resumable(Path(resume, UNFINISHED))
+    with workers(jobs, time_limit=time_limit), kept:
         if suite is None:
             board = _on_own_episodes(entries, settings, bound, **given)
         else:

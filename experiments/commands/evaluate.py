@@ -33,6 +33,7 @@ from experiments.scoring.parallel import workers
 from experiments.scoring.ranking import pair_rows
 from experiments.scoring.strata import pool_for
 from experiments.scoring.tasks import SPLITS, choose_cities, fingerprint
+from experiments.scoring.unfinished import UNFINISHED, resumable
 from experiments.suites.board import no_rows, run_suite, suite_rows
 from experiments.suites.rows import stored_rows
 from experiments.suites.suite import Suite
@@ -79,6 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-bound", action="store_true", help="skip the bound, and so the gap")
     flags.add_solver(parser)
     flags.add_worker_flags(parser)
+    flags.add_time_limit(parser)
     flags.add_env_flags(parser)
     parser.set_defaults(env=None)  # so that a suite can tell what was given
 
@@ -97,13 +99,13 @@ def run(args: argparse.Namespace) -> int:
         args.env, changes, pool or args.episodes, args.cities, args.split, secret
     )
     flags.prepare_folder(out)
-    with workers(args.jobs, args.cluster):
+    with workers(args.jobs, args.cluster, args.time_limit), resumable(out / UNFINISHED):
         episodes = stratified(args.split, cities, args.episodes) if pool else plain(cities)
         bound = None if args.no_bound else Entry(BOUND, BOUND, solver)
         board = run_leaderboard(episodes, entries, bound)
-    title = f"{args.env}, {args.episodes} {args.split} episodes"
-    title += f" in {len(cities)} cities" * (len(cities) > 1)
-    return _finish(title, board, out, _about(board, args, secret))
+        title = f"{args.env}, {args.episodes} {args.split} episodes"
+        title += f" in {len(cities)} cities" * (len(cities) > 1)
+        return _finish(title, board, out, _about(board, args, secret))
 
 
 def _on_suite(args: argparse.Namespace, entries: list[Entry]) -> int:
@@ -118,11 +120,11 @@ def _on_suite(args: argparse.Namespace, entries: list[Entry]) -> int:
         _show(ranking_tables(suite.title, rows, results, suite.design, dollars=True))
         return 0
     flags.prepare_folder(out := args.out or OUT)
-    with workers(args.jobs, args.cluster):
-        board = run_suite(suite, entries, stored)
     vars(args).update(suite.recipe._asdict())
     about = {"suite": suite.name, "suite_version": suite.recipe.version}
-    return _finish(suite.title, board, out, about | _about(board, args, ""))
+    with workers(args.jobs, args.cluster, args.time_limit), resumable(out / UNFINISHED):
+        board = run_suite(suite, entries, stored)
+        return _finish(suite.title, board, out, about | _about(board, args, ""))
 
 
 def _show(tables: list[Table]) -> None:

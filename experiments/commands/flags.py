@@ -204,6 +204,15 @@ def add_worker_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to work on instead")
 
 
+def add_time_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--time-limit",
+        type=at_least(0.001, float),
+        metavar="SECONDS",
+        help="for building a policy, and for each of its decisions; a slower one fails (none)",
+    )
+
+
 def prepare_folder(folder: Path) -> None:
     """Find out before the work, not after it, that the results have nowhere to go."""
     if folder.exists() and not folder.is_dir():

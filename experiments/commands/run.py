@@ -12,6 +12,7 @@ from experiments.output.results import write_leaderboard, write_run
 from experiments.output.tables import Table, run_tables, sweep_tables
 from experiments.output.terminal import note, say, show_table
 from experiments.scoring.parallel import workers
+from experiments.scoring.unfinished import UNFINISHED, resumable
 from experiments.studies.config import Study, find_studies
 from experiments.studies.on_suite import run_on_suite
 from experiments.studies.study import Run, run_study
@@ -43,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_sampling_flags(parser)
     flags.add_solver(parser)
     flags.add_worker_flags(parser)
+    flags.add_time_limit(parser)
     flags.add_world_flags(parser)
 
 
@@ -54,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
     if task := flags.task_changes(args):
         changes["task"] = task
     studies = [Study.read(path).changed(changes, args.study) for path in find_studies(args.study)]
-    with workers(args.jobs, args.cluster):
+    with workers(args.jobs, args.cluster, args.time_limit), resumable(args.out / UNFINISHED):
         return max(_run_one(study.quick() if args.quick else study, args.out) for study in studies)
 
 

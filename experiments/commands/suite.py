@@ -53,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rows", type=Path, metavar="DIR", help="where to write (in a checkout, the package's own)"
     )
     flags.add_worker_flags(storing)
+    flags.add_time_limit(storing)
     flags.add_rows(add(_table, "print the stored rows as a Markdown table"))
     flags.add_rows(add(_check, "replay a few episodes of each stored row, to find a stale one"))
     freezing = add(_freeze, "screen the suite's pool anew, and write its episodes")
@@ -107,7 +108,7 @@ def _store(args: argparse.Namespace) -> int:
     words = ["--label", args.label] * bool(args.label)
     for key, value in options.items():
         words += ["--option", f"{key}={json.dumps(value)}"]
-    with workers(args.jobs, args.cluster):
+    with workers(args.jobs, args.cluster, args.time_limit):
         for name, entry in zip(names, entries, strict=True):
             command = shlex.join(["lsoc", "suite", "store", suite.name, name, *words])
             made_by = {"command": command, "jobs": effective_n_jobs(None), "versions": system()}

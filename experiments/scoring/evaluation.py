@@ -1,6 +1,7 @@
 """Any policies on any episodes, dealt out as jobs to the workers."""
 
 import contextlib
+import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import lsoc_env
 import policies
 from experiments.scoring.guard import guarded
-from experiments.scoring.parallel import WorkerDiedError, run_all, workers
+from experiments.scoring.parallel import run_all, workers
 from experiments.scoring.scores import (
     BATCH,
     STATISTICS,
@@ -23,7 +25,9 @@ from experiments.scoring.scores import (
     score_actions,
     score_steps,
 )
-from lsoc_env.base.arrays import Array
+from experiments.scoring.time_limit import timed, with_timed_calls
+from experiments.scoring.unfinished import Job, run_resuming
+from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.cache import on_disk, source_digest
 from lsoc_env.base.errors import InputError
 from lsoc_env.model.problem import Problem
@@ -50,6 +54,9 @@ class Entry(NamedTuple):
     protocol: str = "closed-loop"
     given: Any = None  # a factory or an object from Python, in place of the name
 
+    def __str__(self) -> str:
+        return self.label
+
     @property
     def is_ours(self) -> bool:
         return self.given is None and self.name in (*OPTIONS, BOUND)
@@ -63,6 +70,18 @@ class Entry(NamedTuple):
         """It may hold a device or a state of its own, and so stays in this process."""
         acts = hasattr(self.given, "act") or hasattr(self.given, "predict")
         return acts and not isinstance(self.given, type)
+
+    @property
+    def file(self) -> Path | None:
+        """A user's model, or the file of their factory."""
+        if self.is_ours or self.given is not None:
+            return None
+        return Path(self.name if self.name.endswith(".zip") else self.name.rpartition(":")[0])
+
+    def source(self) -> str:
+        """A digest of the simulator, the policies with their weights, the scoring and its file."""
+        code = map(source_digest, [Path(lsoc_env.__file__).parent, Path(__file__).parent])
+        return digest(*code, solver_key(), self.file and self.file.read_bytes())
 
 
 @dataclass
@@ -106,30 +125,36 @@ def evaluate(
     cities: Sequence[tuple[Problem, Array]],
     entries: Sequence[Entry],
     cached: bool,
+    to_store: bool = False,
 ) -> list[list[Result]]:
     """The results, by city and entry, of all entries on each city's Problem and draws.
 
-    With `cached`, the built-in policies' scores are kept on disk, so a killed run resumes.
+    With `cached`, the built-in policies' scores stay in the cache on disk. For a row that is
+    `to_store`, a job is one episode or one batch, and is timed as `_score_for_row` says.
     """
     problems = [problem for problem, _ in cities]
-    calibrations, batched = _calibrate(title, problems, entries), are_batched(problems[0], entries)
+    calibrations, batched = _calibrate(title, problems, entries), _are_batched(problems[0], entries)
+    score, singly = (_score_for_row, 1) if to_store else (_score, EPISODES_PER_JOB)
     work = []
     for city, (problem, draws) in enumerate(cities):
         for at, entry in enumerate(entries):
-            size = BATCH if batched[at] else EPISODES_PER_JOB
-            for some in batches(len(draws), len(draws) if entry.protocol == "plan" else size):
-                work.append((city, at, partial(score_job, problem, entry, draws[some], cached)))
+            size = len(draws) if entry.protocol == "plan" else BATCH if batched[at] else singly
+            # The cache keeps ours, and nothing tells whether an object is still the same.
+            source, is_kept = entry.source(), not cached if entry.is_ours else entry.given is None
+            for some in batches(len(draws), size):
+                job = partial(score, problem, entry, draws[some], cached)
+                name = digest(Path.cwd(), *_played(problem, entry, draws[some])) if is_kept else ""
+                work.append((city, at, Job(job, entry, entry.file, name, source)))
     parts = defaultdict(list)
     for here in (False, True):
         chosen = [(city, at, job) for city, at, job in work if entries[at].is_object == here]
-        jobs, owners = [job for *_, job in chosen], [at for _, at, _ in chosen]
         with workers(1) if here else contextlib.nullcontext():
-            done = run_all(f"{title}: deciding", jobs, owners)
+            done = run_resuming(f"{title}: deciding", [job for *_, job in chosen])
         for (city, at, _), part in zip(chosen, done, strict=True):
             parts[city, at].append(part)
     return [
         [
-            result_of(problem, entry, parts[city, at], calibrations.get((city, entry.label)))
+            _result_of(problem, entry, parts[city, at], calibrations.get((city, entry.label)))
             for at, entry in enumerate(entries)
         ]
         for city, problem in enumerate(problems)
@@ -150,20 +175,20 @@ def _calibrate(
     return {key: v for key, v in zip(jobs, found, strict=True) if isinstance(v, Calibration)}
 
 
-def are_batched(problem: Problem, entries: Sequence[Entry]) -> list[bool]:
+def _are_batched(problem: Problem, entries: Sequence[Entry]) -> list[bool]:
     """Which entries have `act_batch`. A user's policy must be built to tell."""
     found = {at: entry.name in BATCHED for at, entry in enumerate(entries) if entry.is_ours}
     found |= {at: _probe(problem, entry) for at, entry in enumerate(entries) if entry.is_object}
-    others = [at for at in range(len(entries)) if at not in found]
-    jobs = [partial(_probe, problem, entries[at]) for at in others]
-    found |= dict(zip(others, run_all("building policies", jobs, others), strict=True))
+    others = {at: entry for at, entry in enumerate(entries) if at not in found}
+    jobs = [Job(partial(_probe, problem, entry), entry, entry.file) for entry in others.values()]
+    found |= dict(zip(others, run_resuming("building policies", jobs), strict=True))
     return [found[at] is True for at in range(len(entries))]
 
 
 def _probe(problem: Problem, entry: Entry) -> bool:
     """A policy that cannot be built fails again in its first job, which reports it."""
     with contextlib.suppress(InputError, MemoryError), guarded(problem) as copy:
-        return is_batched(_build(entry, copy))
+        return is_batched(timed(_build, entry, copy))
     return False
 
 
@@ -173,7 +198,21 @@ def _build(entry: Entry, problem: Problem) -> Any:
     return from_object(entry.given, problem)
 
 
-def score_job(problem: Problem, entry: Entry, draws: Array, cached: bool) -> Scores | InputError:
+def _played(problem: Problem, entry: Entry, draws: Array) -> tuple[object, ...]:
+    return problem.key, entry.name, entry.protocol, sorted(entry.options.items()), draws
+
+
+def _score_for_row(problem: Problem, entry: Entry, *others: Any) -> Scores | InputError:
+    """A built-in policy waits for nothing, so time that its core gave to others is taken off."""
+    began = time.process_time(), time.perf_counter()
+    scores = _score(problem, entry, *others)
+    share = (time.process_time() - began[0]) / (time.perf_counter() - began[1])
+    if entry.is_ours and not isinstance(scores, InputError):
+        scores["seconds"] = scores["seconds"] * min(share, 1)
+    return scores
+
+
+def _score(problem: Problem, entry: Entry, draws: Array, cached: bool) -> Scores | InputError:
     """The scores, or the error that stopped them."""
     try:
         if not entry.is_ours:
@@ -181,8 +220,7 @@ def score_job(problem: Problem, entry: Entry, draws: Array, cached: bool) -> Sco
                 return _play(problem, entry, draws, copy)
         if not cached:
             return _play(problem, entry, draws, problem)
-        code = solver_key(), source_digest(Path(__file__).parent)
-        key = code, problem.key, entry.name, entry.protocol, sorted(entry.options.items()), draws
+        key = entry.source(), *_played(problem, entry, draws)
         return on_disk("decisions", key, lambda: _play(problem, entry, draws, problem))
     except InputError as error:
         return InputError(str(error))
@@ -194,13 +232,16 @@ def _play(problem: Problem, entry: Entry, draws: Array, shown: Problem) -> Score
     """The policy is built from `shown`, and plays on `problem`."""
     if entry.is_bound:
         return _bound(problem, entry, draws)
-    policy = _build(entry, shown)
+    if entry.is_ours and entry.name in ("none", "base"):  # every table needs them, at any limit
+        built = policy = _build(entry, shown)
+    else:
+        policy = with_timed_calls(built := timed(_build, entry, shown))
     if entry.protocol == "plan":
         plan = score_steps(problem, fixed_plan(problem, policy))
         actions = np.broadcast_to(plan["actions"], (len(draws), *plan["actions"].shape[1:]))
         once = {name: plan[name] for name in ("actions", "seconds", "status")}
         return score_actions(problem, draws, actions) | once
-    if is_batched(policy):
+    if is_batched(built):
         return score_steps(problem, play_batch(problem, policy, draws))
     return joined([score_steps(problem, play(problem, policy, episode)) for episode in draws])
 
@@ -215,11 +256,11 @@ def _bound(problem: Problem, entry: Entry, draws: Array) -> Scores:
     return scores | {"status": status, "seconds": np.empty((0, problem.hours))}
 
 
-def result_of(
+def _result_of(
     problem: Problem, entry: Entry, parts: list[Any], calibration: Calibration | None
 ) -> Result:
     if errors := [part for part in parts if isinstance(part, InputError)]:
-        return Result(entry, error="as " * isinstance(errors[0], WorkerDiedError) + str(errors[0]))
+        return Result(entry, error=str(errors[0]))
     scores = joined(parts)
     statistics, actions = scores["statistics"], scores["actions"]
     return Result(

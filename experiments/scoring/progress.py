@@ -2,13 +2,14 @@
 
 import contextlib
 import re
-import time
+import threading
 from collections.abc import Callable, Iterator
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
+LOG_SECONDS = 10
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -19,19 +20,27 @@ def plain_text(value: object, style: str = "") -> Text:
 
 @contextlib.contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[..., None]]:
-    """Yields `advance(count=1)`. A log file gets a line every ten seconds in place of the bar."""
+    """Yields `advance(count=1, now="")`, where `now` names what is being waited for.
+
+    A log file gets a line every ten seconds in place of the bar.
+    """
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    console = Console(stderr=True)
+    console, ended = Console(stderr=True), threading.Event()
     if console.is_jupyter:  # a live bar there would need ipywidgets, so it is treated as a log
         console = Console(stderr=True, force_jupyter=False, force_terminal=False)
     with Progress(*columns, TimeElapsedColumn(), console=console, disable=not total) as bars:
-        task, last = bars.add_task(label, total=total), time.monotonic()
+        task = bars.add_task(label, total=total)
 
-        def advance(count: int = 1) -> None:
-            nonlocal last
-            bars.advance(task, count)
-            if not console.is_terminal and time.monotonic() - last > 10:
-                console.print(plain_text(f"{label}: {bars.tasks[0].completed:.0f} of {total}"))
-                last = time.monotonic()
+        def advance(count: int = 1, now: str = "") -> None:
+            bars.update(task, advance=count, description=label + f", at {now}" * bool(now))
 
-        yield advance
+        def log() -> None:
+            while not (console.is_terminal or ended.wait(LOG_SECONDS)):
+                (bar,) = bars.tasks
+                console.print(plain_text(f"{bar.description}: {bar.completed:.0f} of {total}"))
+
+        threading.Thread(target=log, daemon=True).start()
+        try:
+            yield advance
+        finally:
+            ended.set()

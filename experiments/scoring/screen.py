@@ -44,7 +44,7 @@ def severity(f: Array) -> Array:
 
 
 def _cached(problem: Problem, seeds: list[Seed]) -> Array:
-    code = source_digest(Path(policies.__file__).parent), Path(__file__).read_bytes()
+    code = source_digest(Path(policies.__file__).parent), source_digest(Path(__file__).parent)
     return on_disk("screens", (code, problem.key, seeds), lambda: {"f": _play(problem, seeds)})["f"]
 
 

@@ -14,7 +14,8 @@ import experiments
 import policies
 from experiments.cli import main
 from experiments.scoring.catalogue import SUITES, Recipe
-from experiments.suites import files, store
+from experiments.scoring.evaluation import Entry
+from experiments.suites import files
 from experiments.suites.suite import Suite
 from lsoc_env import presets
 from lsoc_env.base.errors import InputError
@@ -196,7 +197,7 @@ def test_rows_have_options_and_are_kept_until_the_code_changes(towns, lsoc, monk
     assert "is kept" not in lsoc(*words) and "is kept" in lsoc(*words)
     row = json.loads(Path("rows/dense.json").read_text())
     assert row["options"] == {"rate": 0.5} and "--option rate=0.5" in row["made_by"]["command"]
-    monkeypatch.setattr(store, "_code_digest", lambda entry: "later")
+    monkeypatch.setattr(Entry, "source", lambda entry: "later")
     assert "is kept" not in lsoc(*words)
     words = store_words("agent.py:broken --label dense")
     assert "ValueError: no" in lsoc(*words, code=1)
