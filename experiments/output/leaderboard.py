@@ -75,7 +75,7 @@ def about_intervals(design: Design) -> str:
         THESE_CITIES: f"all episodes of {'these cities' if cities else 'this city'}",
         ALL_CITIES: "cities in general",
     }
-    populations = ", or as marked ".join(about[population] for population in design.populations)
+    populations = ", or as marked ".join(about[population] for population in design.estimable)
     return f"{sample} Brackets hold 95% intervals, which are about {populations}."
 
 
@@ -95,7 +95,7 @@ def _ranking(title: str, rows: Sequence[Row], design: Design, scale: float, digi
         else {"worst": "worst", "cvar": "CVaR 10%"}
     )
     has_gap = any(not math.isnan(row["gap_closed"]) for row in rows)
-    main, *others = design.populations
+    main, *others = design.estimable
     header = ["policy", "mean" if costs else "mean F", *shown.values(), *["gap closed"] * has_gap]
     header += [behind, *(f"in {population}" for population in others), "ms"]
     cells = [
@@ -107,7 +107,7 @@ def _ranking(title: str, rows: Sequence[Row], design: Design, scale: float, digi
             *(
                 interval(row, "behind_best", "behind", population, abs(scale))
                 * (row is not rows[0])
-                for population in design.populations
+                for population in design.estimable
             ),
             number(row["ms_per_decision"], 2),
         ]

@@ -20,6 +20,7 @@ FREEDOM_SHARE, LEAST_FREEDOM = 0.5, 3
 # What an interval is about: the episodes of the pool alone; all episodes of the cities that were
 # played; or all episodes of all cities of their kind.
 POOL, THESE_CITIES, ALL_CITIES = "the pool", "these cities", "cities in general"
+FEWEST_CITIES = 5  # fewer say nothing of use about cities in general
 
 
 class Interval(NamedTuple):
@@ -50,6 +51,14 @@ class Design:
         populations, weight = _populations(pool_city), strata.weights(sample)
         return Design(pool_city[sample], weight, populations, strata.stratum[sample], pool)
 
+    @property
+    def estimable(self) -> tuple[str, ...]:
+        """The populations whose intervals are not left blank."""
+        cities = len(np.unique(self.city)) if self.pool is None else self.pool.shape[1]
+        return tuple(
+            one for one in self.populations if one != ALL_CITIES or cities >= FEWEST_CITIES
+        )
+
     def mean(self, y: Array) -> Array:
         """Σ weight · y, for y (episodes, ...)."""
         return np.asarray(y.mean(0) if self.stratum is None else self.weight @ y)
@@ -57,7 +66,7 @@ class Design:
     def interval(self, y: Array, population: str | None = None) -> Interval:
         """For the population's mean of `y` (episodes,). For a paired one, give the differences."""
         population, mean = population or self.populations[0], float(self.mean(y))
-        if len(y) < 2:
+        if len(y) < 2 or (population == ALL_CITIES and population not in self.estimable):
             return Interval(mean, math.nan, math.nan)
         if self.stratum is None or self.pool is None:
             below, above = _bootstrap_t(y)

@@ -141,7 +141,7 @@ def test_private_stratified_results_repeat_on_any_number_of_workers(lsoc, monkey
     for jobs in (1, 2):
         monkeypatch.setenv("LSOC_CACHE", str(Path(f"cache{jobs}").resolve()))
         said = lsoc("evaluate", dice, one_row, *flags, "--jobs", jobs, "--out", jobs, code=1)
-        assert "must have the shape" in said and "cities in general" in said
+        assert "must have the shape" in said and "these cities" in said
     rows = rows_of("1/episodes.csv")
     assert rows == rows_of("2/episodes.csv") and {"seed", "grid_seed"}.isdisjoint(rows[0])
     assert json.loads(Path("1/run.json").read_text())["seeds"]["pool"] == 140

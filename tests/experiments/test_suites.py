@@ -90,9 +90,7 @@ def test_a_suite_has_the_episodes_and_scores_of_a_stratified_evaluation(towns):
     assert board.loc[names, "pct_of_rule"].tolist() == pytest.approx(
         (100 * own.loc[names, "mean"] / own.loc["rule", "mean"]).tolist()
     )
-    assert board.loc[names, "mean_low_95_cities_in_general"].tolist() == pytest.approx(
-        own.loc[names, "mean_low_95"].tolist()
-    )
+    assert board.filter(like="cities_in_general").isna().all(axis=None), "there are only two"
     # The pool is the population, so the interval lacks the pool's own error.
     assert (board.loc[names, "mean_low_95"] > own.loc[names, "mean_low_95_these_cities"]).all()
     low, middle, high = board.loc["none", ["pct_low_95", "pct_of_rule", "pct_high_95"]]

@@ -174,8 +174,8 @@ def test_intervals_count_the_city_as_the_unit():
     assert not any(
         set(a) & set(b) for a in CITY_SEEDS.values() for b in CITY_SEEDS.values() if a != b
     )
-    board, episodes = experiments.evaluate(["base", "none"], SMALL, 20, cities=4, records=True)
-    assert sorted(set(episodes["grid_seed"])) == list(CITY_SEEDS["test"][:4])
+    board, episodes = experiments.evaluate(["base", "none"], SMALL, 20, cities=5, records=True)
+    assert sorted(set(episodes["grid_seed"])) == list(CITY_SEEDS["test"][:5])
     assert episodes["seed"].nunique() == 20
     means = episodes.pivot_table("F", "grid_seed", "policy")
     expected = stats.ttest_rel(means["base"], means["none"]).confidence_interval()
@@ -193,6 +193,17 @@ def test_intervals_count_the_city_as_the_unit():
     env = gymnasium.make(SMALL, grid_seed=int(last["grid_seed"]))
     env.reset(seed=int(last["seed"]))
     assert sum(env.step([0] * 8)[1] for _ in range(15)) == pytest.approx(last["F"])
+
+
+@pytest.mark.parametrize("flags", [(), ("--stratified", "--pool", 24)])
+def test_four_cities_say_nothing_of_cities_in_general(lsoc, flags):
+    flags += "--env", SMALL, "--episodes", 12, "--cities", 4, "--no-bound", "--jobs", 1
+    said = lsoc("evaluate", "base", "none", *flags, "--out", "out")
+    assert "cities in general" not in said and "about all episodes of these cities." in said
+    row = pd.read_csv("out/leaderboard.csv").iloc[0]
+    assert np.isnan(row["mean_low_95"]) and f"[{row['mean_low_95_these_cities']:,.0f};" in said
+    pairs = pd.read_csv("out/differences.csv").set_index("population")["low_95"]
+    assert pairs.isna().to_dict() == {"cities in general": True, "these cities": False}
 
 
 @pytest.mark.extras

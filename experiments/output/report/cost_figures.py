@@ -27,8 +27,12 @@ def ranking(rows: Sequence[Row]) -> Figure:
     near = [at for at, row in enumerate(rows) if at < 2 or -row["mean"] <= NEAR * best]
     for at, row in enumerate(rows):
         style = styles[row["policy"]]
-        cost = [-row[name] / 1000 for name in ("mean", "mean_high_95", "mean_low_95")]
-        extra = [row[f"behind_{name}"] / 1000 for name in ("best", "low_95", "high_95")]
+        # With few cities, the main intervals are blank.
+        of = "_these_cities" * (
+            math.isnan(row["mean_low_95"]) and "mean_low_95_these_cities" in row
+        )
+        cost = [-row[name] / 1000 for name in ("mean", f"mean_high_95{of}", f"mean_low_95{of}")]
+        extra = [row[f"behind_{name}"] / 1000 for name in ("best", f"low_95{of}", f"high_95{of}")]
         for axes, (mean, low, high) in [(means, cost), (extras, extra)][: 1 + (at in near)]:
             reach = None if math.isnan(low) else [[mean - low], [high - mean]]
             axes.errorbar(mean, at, xerr=reach, capsize=3, **style)
