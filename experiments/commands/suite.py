@@ -55,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_worker_flags(storing)
     flags.add_time_limit(storing)
     flags.add_rows(add(_table, "print the stored rows as a Markdown table"))
-    flags.add_rows(add(_check, "replay a few episodes of each stored row, to find a stale one"))
+    flags.add_rows(
+        add(_check, "replay the actions that each stored row holds, to find a stale one")
+    )
     freezing = add(_freeze, "screen the suite's pool anew, and write its episodes")
     freezing.add_argument("--out", type=Path, metavar="FILE", help="(in a checkout, its own file)")
     flags.add_worker_flags(freezing)
@@ -134,13 +136,15 @@ def _check(args: argparse.Namespace) -> int:
     suite, stale = Suite.load(args.suite), False
     if not (stored := stored_rows(suite, args.rows)):
         raise no_rows(suite)
-    problem = suite.city(suite.episodes[0][0]).problem
+    reach = 1 + max(len(row.other_actions) for row in stored)
+    cities = list(map(suite.city, list(dict(suite.episodes))[:reach]))
     for row in stored:
-        if fault := replay(suite, problem, row).fault:
+        fault, covered = replay(suite, cities, row)
+        if fault:
             stale = True
             note(f"{row.entry.label} is stale: {fault}", "error")
         else:
-            say(f"{row.entry.label}: its costs {'and choices ' * row.entry.is_ours}are as stored")
+            say(f"{row.entry.label}: {covered} are as stored")
     return int(stale)
 
 

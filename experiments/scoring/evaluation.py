@@ -96,9 +96,8 @@ class Result:
     statuses: dict[str, int] = field(default_factory=dict)
     calibration: Calibration | None = None
     failures: Array = field(default_factory=lambda: np.empty(0))  # (episodes,) as text
-    ledger: dict[str, Array] = field(
-        default_factory=dict
-    )  # each (episodes,), where there are parts
+    ledger: dict[str, Array] = field(default_factory=dict)  # each (episodes,), if there are parts
+    other_actions: list[Array] = field(default_factory=list)  # in each city after the first
     stored: dict[str, Any] = field(default_factory=dict)  # what made it, if it is a stored row
 
     @property

@@ -80,12 +80,12 @@ def _bounds(cities: Sequence[tuple[Problem, Array]], bound: Entry) -> list[Resul
 
 
 def over_cities(parts: Sequence[Result]) -> Result:
-    """One entry's results on all cities. Their actions differ in size, and are left out."""
+    """One entry's results on all cities. Their actions differ in size, and stay apart."""
     if failed := [part for part in parts if part.error]:
         return failed[0]
     return replace(
         parts[0],
-        actions=np.empty(0),
+        other_actions=[part.actions for part in parts[1:]],
         statistics=np.concatenate([part.statistics for part in parts]),
         seconds=np.concatenate([part.seconds for part in parts]),
         statuses=dict(sum((Counter(part.statuses) for part in parts), Counter())),

@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +14,12 @@ from experiments.scoring.evaluation import Entry, Result, Row, evaluate
 from experiments.scoring.intervals import Design
 from experiments.scoring.leaderboard import Leaderboard, over_cities
 from experiments.scoring.ranking import interval_columns, policy_rows, ranked
+from experiments.suites.rows import DRIFT, actions_in
 from experiments.suites.suite import Suite
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 
 REFERENCE = "rule"  # costs are also given as a percentage of this row's
-DRIFT = 0.02  # of a baseline's mean cost; more than that is not put down to rounding
 
 
 def run_suite(suite: Suite, entries: Sequence[Entry], stored: Sequence[Result]) -> Leaderboard:
@@ -28,12 +27,11 @@ def run_suite(suite: Suite, entries: Sequence[Entry], stored: Sequence[Result]) 
     if not entries and not stored:
         raise no_rows(suite)
     played = [city for city in suite.cities if city.seeds]
+    for row in stored:  # which the report replays
+        actions_in(played, row)
     cities = [(city.problem, scenarios.of_seeds(city.problem, city.seeds)) for city in played]
     by_city = evaluate(suite.name, cities, entries, False) if entries else []
-    fresh = [
-        replace(over_cities(parts), actions=parts[0].actions)
-        for parts in zip(*by_city, strict=True)
-    ]
+    fresh = [over_cities(parts) for parts in zip(*by_city, strict=True)]
     results, rows = suite_rows(suite.design, fresh, stored)
     first = np.arange(len(played[0].seeds))
     on_shown = [result.take(first) for result in results if not result.error]

@@ -5,13 +5,18 @@ the episode takes another course from there. So the stored actions are played, w
 its course, and the policy is asked in every hour what it would do. A flip then counts once.
 """
 
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import policies
+from experiments.scoring.episodes import City
 from experiments.scoring.evaluation import Result
 from experiments.scoring.scenarios import of_seeds
+from experiments.scoring.scores import score_actions
+from experiments.suites.rows import actions_in
 from experiments.suites.suite import Suite
 from lsoc_env.base.arrays import Array
 from lsoc_env.model.generators import RUN
@@ -22,26 +27,39 @@ from policies.registry import with_common
 from policies.rollout import play, play_batch
 
 MOST_EPISODES, SECONDS = 3, 5.0  # for a row, in the time that its decisions first took
-COST_TOLERANCE = 0.01
+COST_TOLERANCE, LEAST_COST = 0.001, 100  # of an episode's cost, or of so many dollars
 # Of the choices. Rounding makes a solver break its ties another way, which a rule seldom has.
 RULE_TOLERANCE, SOLVER_TOLERANCE = 0.005, 0.02
 
 
 class Replay(NamedTuple):
-    """For each episode that was replayed."""
+    fault: str  # empty if none was found
+    covered: str
 
-    cost_error: Array  # of the stored actions, as a share of the stored cost
-    other_choices: Array  # the share that differ, of the choices where either side acts
-    tolerance: float  # for those
 
-    @property
-    def fault(self) -> str:
-        """Empty unless most of the episodes are beyond a tolerance."""
-        if (error := np.median(self.cost_error)) > COST_TOLERANCE:
-            return f"the cost of its stored actions is {error:.1%} off its stored cost"
-        if (share := np.median(self.other_choices)) > self.tolerance:
-            return f"{share:.1%} of the policy's choices differ from the stored ones"
-        return ""
+def replay(suite: Suite, cities: Sequence[City], row: Result) -> Replay:
+    """`cities` are the suite's first that have episodes, as far as the row holds their actions.
+
+    A row is data, and no file that it names is run. So for a policy that is not built in, the
+    costs alone are checked.
+    """
+    by_city = [
+        score_actions(city.problem, of_seeds(city.problem, city.seeds), actions)["statistics"]
+        for city, actions in actions_in(cities, row)
+    ]
+    f = np.concatenate(by_city)[:, 0]
+    covered = f"its costs in {len(f)} of {len(row.f)} episodes"
+    covered += f" ({len(by_city)} of {len(np.unique(suite.design.city))} cities)"
+    errors = np.abs(row.f[: len(f)] - f) / np.abs(f).clip(min=LEAST_COST)
+    if (error := errors.max()) > COST_TOLERANCE:
+        city, seed = suite.episodes[int(errors.argmax())]
+        fault = f"the cost of its actions is {error:.1%} off its stored cost"
+        return Replay(f"{fault}, in city {city} with the seed {seed}", covered)
+    if not row.entry.is_ours:
+        return Replay("", covered)
+    chosen = chosen_episodes(suite, row)
+    covered += f" and its choices in {len(chosen)}"
+    return Replay(_other_choices(cities[0], row, chosen), covered)
 
 
 def chosen_episodes(suite: Suite, row: Result) -> list[int]:
@@ -54,16 +72,11 @@ def chosen_episodes(suite: Suite, row: Result) -> list[int]:
     return chosen or [int(seconds.argmin())]
 
 
-def replay(suite: Suite, problem: Problem, row: Result) -> Replay:
-    """`problem` is that of the suite's first city, whose actions the row holds.
-
-    A row is data, and no file that it names is run. So for a policy that is not built in, the
-    costs alone are checked.
-    """
-    chosen, entry = chosen_episodes(suite, row), row.entry
-    draws = of_seeds(problem, [suite.episodes[episode][1] for episode in chosen])
-    stored, name = row.actions[chosen], entry.name if entry.is_ours else "none"
-    policy = policies.make(name, problem, **(entry.options if entry.is_ours else {}))
+def _other_choices(city: City, row: Result, chosen: list[int]) -> str:
+    """The fault, if in most episodes too many differ of the choices where either side acts."""
+    problem, stored, name = city.problem, row.actions[chosen], row.entry.name
+    draws = of_seeds(problem, [city.seeds[episode] for episode in chosen])
+    policy = policies.make(name, problem, **row.entry.options)
     kind = _HeldToState if isinstance(policy, ReadsState) else _Held
     if is_batched(policy):
         held = [kind(policy, stored.swapaxes(0, 1))]
@@ -71,17 +84,16 @@ def replay(suite: Suite, problem: Problem, row: Result) -> Replay:
     else:
         held = [kind(policy, actions) for actions in stored]
         plays = [play(problem, *each) for each in zip(held, draws, strict=True)]
-    f = np.hstack([sum(step.outcome.reward for step in steps) for steps in plays])
+    for _ in chain(*plays):
+        pass
     wanted = np.concatenate([np.stack(one.wanted, axis=1) for one in held])
     solves = "solver" in with_common(name, solver=None) and not is_batched(policy)
     if solves:
         wanted, stored = (_without_ties(problem, actions) for actions in (wanted, stored))
     differ, act = (wanted != stored).sum((1, 2)), ((wanted > 0) | (stored > 0)).sum((1, 2))
-    return Replay(
-        np.abs(f / row.f[chosen] - 1),
-        entry.is_ours * differ / act.clip(min=1),
-        SOLVER_TOLERANCE if solves else RULE_TOLERANCE,
-    )
+    share = np.median(differ / act.clip(min=1))
+    is_stale = share > (SOLVER_TOLERANCE if solves else RULE_TOLERANCE)
+    return f"{share:.1%} of the policy's choices differ from the stored ones" if is_stale else ""
 
 
 def _without_ties(problem: Problem, actions: Array) -> Array:

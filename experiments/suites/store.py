@@ -2,7 +2,6 @@
 
 import logging
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +35,7 @@ def store(suite: Suite, entry: Entry, folder: Path, made_by: dict[str, Any]) -> 
         by_city = [found for (found,) in evaluate(suite.name, cities, [entry], False, True)]
         if (result := over_cities(by_city)).error:
             return result
-        write_row(suite, path, replace(result, actions=by_city[0].actions), made_by)
+        write_row(suite, path, result, made_by)
     return read_row(suite, path)
 
 

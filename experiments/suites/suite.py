@@ -44,12 +44,16 @@ class Suite:
                 raise InputError(f"{path}: was frozen from another recipe, {content['recipe']}")
             fingerprints = {city["grid_seed"]: city["fingerprint"] for city in content["cities"]}
             grid_seed, seed, stratum, weight = zip(*content["episodes"], strict=True)
+            pool = np.array([city["pool_by_stratum"] for city in content["cities"]]).T
+            due = pool.sum(1) / np.bincount(stratum) / recipe.pool
+            if len(seed) != recipe.episodes or not np.allclose(weight, due[list(stratum)]):
+                raise InputError(f"{path}: its episodes' weights do not follow from its strata")
             design = Design(
                 city=np.array([list(fingerprints).index(one) for one in grid_seed]),
                 weight=np.array(weight),
                 populations=(POOL, ALL_CITIES),
                 stratum=np.array(stratum),
-                pool=np.array([city["pool_by_stratum"] for city in content["cities"]]).T,
+                pool=pool,
             )
             episodes = list(zip(grid_seed, seed, strict=True))
             contracts = {city["grid_seed"]: city["contracts"].split() for city in content["cities"]}

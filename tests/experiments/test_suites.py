@@ -1,6 +1,7 @@
 """Suites and stored rows, on a small suite of towns that is frozen here."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from experiments.cli import main
 from experiments.scoring.catalogue import SUITES, Recipe
 from experiments.scoring.evaluation import Entry
 from experiments.suites import files
+from experiments.suites.rows import _packed, stored_rows
 from experiments.suites.suite import Suite
 from lsoc_env import presets
 from lsoc_env.base.errors import InputError
@@ -77,6 +79,24 @@ def edit(path, change):
     path.write_text(json.dumps(content))
 
 
+def scaled(factor, episodes=slice(None)):
+    """A change of F and of the costs by kind alike."""
+
+    def change(row):
+        for episode in row["episodes"][episodes]:
+            for at, name in enumerate(row["columns"]):
+                episode[at] *= factor if name == "F" or name.endswith("_usd") else 1
+
+    return change
+
+
+def own_copy(towns, name, **changes):
+    Path("rows").mkdir(exist_ok=True)
+    path = Path(shutil.copy(towns / "rows" / f"{name}.json", "rows"))
+    edit(path, lambda row: row.update(changes))
+    return path
+
+
 def test_a_suite_has_the_episodes_and_scores_of_a_stratified_evaluation(towns):
     recipe = {"split": "validation", "cities": 2, "stratified": True, "pool": 40}
     names, keys = ["heat-rule", "rule", "none"], ["policy", "grid_seed", "seed"]
@@ -110,12 +130,8 @@ def test_a_stored_episode_is_the_envs_own(towns):
 
 
 def test_only_what_is_named_is_played(towns, lsoc):
-    def lower_by_half(row):
-        for episode in row["episodes"]:
-            episode[row["columns"].index("F")] /= 2
-
     before = experiments.evaluate(suite="towns").set_index("policy")["cost"]
-    edit(towns / "rows" / "base.json", lower_by_half)
+    edit(towns / "rows" / "base.json", scaled(0.5))
     said = lsoc("evaluate", "--suite", "towns")
     assert "played" not in said and f"{before['base'] / 2000:,.0f} [" in said
     assert not Path("results").exists()
@@ -179,7 +195,9 @@ def test_an_interrupted_row_resumes_and_joins_the_table(towns, lsoc):
     board = experiments.evaluate(suite="towns", rows="rows").set_index("policy")
     assert board.loc["mine", "cost"] == pytest.approx(board.loc["none", "cost"], rel=1e-4)
     assert "| `mine` | " in lsoc("suite", "table", "towns", "--rows", "rows")
-    assert "mine: its costs are as stored" in lsoc("suite", "check", "towns", "--rows", "rows")
+    assert "mine: its costs in 8 of 8 episodes (2 of 2 cities) are as stored" in lsoc(
+        "suite", "check", "towns", "--rows", "rows"
+    )
 
 
 def test_episodes_of_other_code_are_not_resumed(towns, lsoc):
@@ -215,12 +233,70 @@ def test_rows_have_options_and_are_kept_until_the_code_changes(towns, lsoc, monk
         (lambda row: row.update(made_by={}), "damaged"),
         (lambda row: row.update(label="<b>"), "is no label"),
         (lambda row: row.pop("columns"), "damaged"),
+        (lambda row: row.update(policy="heat-rule"), "is no label for the policy"),
+        (lambda row: row.update(label="mine", policy="bound"), "is no label for the policy"),
+        (lambda row: row["columns"].__setitem__(-9, "F"), "the same name"),
+        (lambda row: row["columns"].__setitem__(-1, "other_usd"), "kinds of cost"),
+        (lambda row: row["episodes"][0].__setitem__(3, -1), "ms_per_decision is negative"),
+        (lambda row: row["other_actions"].append(row["actions"]), "damaged"),
+        (scaled(-1), "_usd is negative"),
     ],
 )
 def test_a_faulty_row_is_refused_by_name(towns, lsoc, change, message):
     edit(towns / "rows" / "rule.json", change)
     said = lsoc("evaluate", "--suite", "towns", code=2)
     assert message in said and "rule.json" in said
+
+
+def test_no_single_cost_of_a_row_can_be_edited(towns, lsoc):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        row = json.loads((path := own_copy(towns, "rule", label="mine")).read_text())
+        episode = row["episodes"][rng.integers(8)]
+        name = rng.choice(["F", "F", *(name for name in row["columns"] if name.endswith("_usd"))])
+        at = row["columns"].index(name)
+        episode[at] = -episode[at] if name == "F" else episode[at] + 10 ** rng.uniform(0, 6)
+        path.write_text(json.dumps(row))
+        for words in ("evaluate --suite", "suite check"):
+            said = lsoc(*words.split(), "towns", "--rows", "rows", code=2)
+            assert f"by kind, in city {episode[0]} with the seed {episode[1]}" in said
+
+
+def test_the_check_replays_every_city_whose_actions_a_row_holds(towns, lsoc):
+    path = own_copy(towns, "rule", label="mine")
+    words = "suite", "check", "towns", "--rows", "rows"
+    edit(path, scaled(0.995, slice(-1, None)))
+    assert "0.5% off its stored cost, in city 1001" in lsoc(*words, code=1)
+    edit(path, lambda row: row.pop("other_actions"))
+    assert re.search(r"mine: its costs in [1-7] of 8 episodes \(1 of 2 cities\)", lsoc(*words))
+
+
+def test_actions_that_the_city_does_not_have_are_refused(towns, lsoc):
+    (row,) = (row for row in stored_rows(Suite.load("towns")) if row.entry.label == "none")
+    for actions in (row.actions + 999, row.actions - 1, row.actions[..., 1:]):
+        own_copy(towns, "none", label="mine", actions=_packed(actions))
+        for words in ("suite check", "evaluate --out out --suite"):
+            said = lsoc(*words.split(), "towns", "--rows", "rows", code=2)
+            assert "row mine: city 1000 has no such actions" in said
+
+
+def test_no_row_takes_the_place_of_another(towns, lsoc):
+    words, before = ("suite", "table", "towns"), lsoc("suite", "table", "towns")
+    edit(own_copy(towns, "rule"), scaled(1.001))
+    assert "has the label rule" in lsoc(*words, "--rows", "rows", code=2)
+    # Stored anew, as on a machine that rounds differently:
+    edit(own_copy(towns, "rule", made_by={"command": "again"}), scaled(1.01))
+    said = lsoc(*words, "--rows", "rows")
+    assert said.startswith(before) and "is passed over" in said
+    edit(Path("rows/rule.json"), scaled(1.02))
+    assert "has the label rule" in lsoc(*words, "--rows", "rows", code=2)
+    own_copy(towns, "rule", label="mine"), own_copy(towns, "none", label="mine")
+    assert "has the label mine" in lsoc(*words, "--rows", "rows", code=2)
+
+
+def test_a_suite_with_an_edited_weight_is_refused(towns, lsoc):
+    edit(towns / "suite.json", lambda suite: suite["episodes"][-1].__setitem__(3, 0.001))
+    assert "weights do not follow" in lsoc("suite", "table", "towns", code=2)
 
 
 def test_a_changed_task_or_city_is_refused_but_rounding_is_not(towns, monkeypatch):

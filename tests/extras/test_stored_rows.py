@@ -24,9 +24,9 @@ ROWS = [(path.parents[1].name, path.stem) for path in sorted(files.DATA.glob("*/
 
 @functools.cache
 def opened(name):
-    """The suite, and the Problem of its first city."""
+    """The suite, and its first city in a list."""
     suite = Suite.load(name)
-    return suite, suite.city(suite.episodes[0][0]).problem
+    return suite, [suite.city(suite.episodes[0][0])]
 
 
 def row_of(name, label):
@@ -84,9 +84,16 @@ def test_a_changed_look_ahead_makes_its_row_stale():
 
 
 def test_a_changed_simulator_makes_a_row_stale():
-    suite, _ = opened(QUICK)
-    changed = make_problem("Event-v1", grid_seed=1000, heat={"oil_limit_c": 114})
+    suite, (city,) = opened(QUICK)
+    problem = make_problem("Event-v1", grid_seed=1000, heat={"oil_limit_c": 114})
+    changed = [city._replace(problem=problem)]
     assert "off its stored cost" in replay(suite, changed, row_of(QUICK, "none")).fault
+
+
+def test_the_check_says_how_much_of_a_row_it_covered():
+    covered = replay(*opened(QUICK), row_of(QUICK, "none")).covered
+    count = sum(city == 1000 for city, _ in opened(QUICK)[0].episodes)
+    assert covered == f"its costs in {count} of 24 episodes (1 of 2 cities) and its choices in 3"
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/leaderboard.md"])
