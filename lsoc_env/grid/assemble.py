@@ -121,7 +121,7 @@ def check_unique(what: str, names: Array) -> None:
 
 def _merge(loads: Loads) -> Loads:
     _, first, group = np.unique(loads.bus, return_index=True, return_inverse=True)
-    order = np.argsort(first)
+    order = np.argsort(first, kind="stable")
     parts = fields(taken(loads, first[order]))
     for name in ("kw", "kvar", "generation_kw", "curtailable", "generation_kvar"):
         if parts[name] is None:

@@ -84,7 +84,7 @@ class Loads(Record):
 
     def at(self, bus: Array) -> Array:
         """The load at each of these buses, which must have one."""
-        order = np.argsort(self.bus)
+        order = np.argsort(self.bus, kind="stable")
         return np.asarray(order[np.searchsorted(self.bus, bus, sorter=order)])
 
 
