@@ -1,6 +1,7 @@
 """Finding the feeders of a grid, and the part that each branch plays, from its topology."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,7 @@ def find_feeders(
     ... in branch order. A step-down to a lower primary voltage counts as a section of its feeder.
     """
     n_buses, start, end = len(buses.name), branches.start, branches.end
+    buses = _as_fed(buses, branches, loads, sources)
     down = steps_down(buses, branches)
     zone = components(n_buses, start[~down], end[~down])
     bus_kw = np.bincount(loads.bus, loads.kw + loads.generation_kw, n_buses)
@@ -110,6 +112,26 @@ def find_feeders(
     kind = np.where(of_branch < 0, kind, np.where(transformer, TRANSFORMER, CABLE))
     upstream = np.where(of_bus >= 0, previous, -1)
     return Feeders(np.array(names), np.full(3, -1), of_branch, of_bus, upstream, kind)
+
+
+def _as_fed(buses: Buses, branches: Branches, loads: Loads, sources: Sources) -> Buses:
+    """Each bus at no higher a voltage than that which feeds it, so that a step-up counts as a line.
+
+    A power station's own step-up is excepted, since all the grid's levels lie behind it.
+    """
+    down, kv = steps_down(buses, branches), buses.kv
+    zone = components(len(kv), branches.start[~down], branches.end[~down])
+    high, low = branches.start[down], branches.end[down]
+    serving = zone[np.setdiff1d(np.r_[loads.bus, high], sources.bus)]
+    at_station = np.isin(zone[low], np.setdiff1d(zone[sources.bus], serving))
+    at_station |= np.isin(low, sources.bus) & (kv[high] > HIGHEST_PRIMARY_KV)
+    fed_kv, before = np.zeros((2, zone.max() + 1))
+    fed_kv[zone[np.r_[sources.bus, high[at_station]]]] = np.inf
+    while (fed_kv != before).any():
+        before = fed_kv.copy()
+        np.maximum.at(fed_kv, zone[low], before[zone[high]])
+        np.maximum.at(fed_kv, zone[high], np.minimum(before[zone[low]], kv[low]))
+    return replace(buses, kv=np.minimum(kv, fed_kv[zone]))
 
 
 def _through_kw(buses: Buses, branches: Branches, down: Array, zone: Array, bus_kw: Array) -> Array:
