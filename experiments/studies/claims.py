@@ -1,6 +1,7 @@
 """The paper's claims and ours, as tests of each experiment's summary.csv."""
 
 import csv
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -13,10 +14,18 @@ class Summary:
     """One experiment's summary.csv."""
 
     def __init__(self, rows: Iterable[dict[str, str]]) -> None:
-        self._rows = {(row["protocol"], row["case"], row["policy"]): row for row in rows}
+        self._rows: dict[tuple[str, str, str], dict[str, str]] = {}
+        for row in rows:
+            if (
+                self._rows.setdefault(key := (row["protocol"], row["case"], row["policy"]), row)
+                != row
+            ):
+                raise ValueError(f"two rows are for {key}")
 
     def get(self, policy: str, case: str, column: str = "F", protocol: str = "plan") -> float:
-        return float(self._rows[protocol, case, policy][column])
+        if not math.isfinite(value := float(self._rows[protocol, case, policy][column])):
+            raise ValueError(f"{column} is {value} for {protocol, case, policy}")
+        return value
 
     def near(self, column: str, points: float, *policies: str) -> bool:
         differences = (
@@ -66,7 +75,7 @@ CLAIMS: dict[str, Callable[[Summary], bool]] = {
 def claims_table(folders: list[Path]) -> str:
     def read(path: Path) -> Summary:
         with path.open(encoding="utf-8") as file:
-            return Summary(csv.DictReader(file))
+            return Summary(csv.DictReader(file, restval=""))
 
     columns = [
         [read(folder / name / "summary.csv") for folder in folders] for name in PAPER_EXPERIMENTS

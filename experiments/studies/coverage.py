@@ -61,7 +61,11 @@ def measure(screened: Array, y: Array, way: str, count: int, repeats: int) -> tu
 
 
 def table_lines(episodes: pd.DataFrame) -> Iterator[str]:
-    f = episodes.pivot(index="seed", columns="policy", values="F")
+    f = episodes.pivot(index="seed", columns="policy", values="F").astype(float)
+    if not np.isfinite(f).all(axis=None):
+        raise ValueError("a policy has no number as F for some seed")
+    if "stratum" in episodes and episodes["stratum"].notna().any():
+        raise ValueError("this sample is stratified, and a plain one is needed")
     quantities = {name: f[name] for name in f}
     quantities |= {f"{a} − {b}": f[a] - f[b] for a, b in combinations(f.columns, 2)}
     screened, y = f[[RULE, "none"]].to_numpy(), np.array(list(quantities.values()))

@@ -116,3 +116,10 @@ def test_the_table_of_coverage_has_each_policy_and_pair(monkeypatch):
     episodes = f.rename_axis("seed").reset_index().melt("seed", var_name="policy", value_name="F")
     names = [line.split("|")[1].strip() for line in coverage.table_lines(episodes)]
     assert names[2:] == ["heat-rule", "none", "heat-rule − none"]
+    for faulty, message in [
+        (episodes[1:], "no number"),
+        (episodes.assign(F=np.inf), "no number"),
+        (episodes.assign(stratum=0), "stratified"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            list(coverage.table_lines(faulty))
