@@ -100,3 +100,22 @@ def test_the_check_says_how_much_of_a_row_it_covered():
 def test_a_page_has_the_table_of_the_stored_rows(page, lsoc):
     table = lsoc("suite", "table", "event-v1").strip()
     assert f"\n\n{table}\n\n" in (ROOT / page).read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("page", "ahead", "behind", "text"),
+    [
+        ("README.md", "sla", "heat-rule", "({:.0f} thousand dollars, interval {:.0f} to {:.0f})"),
+        ("README.md", "learned", "sla", "by {:.0f} thousand ({:.0f} to {:.0f})"),
+        ("docs/leaderboard.md", "learned", "sla", "{:.0f} thousand dollars ({:.0f} to {:.0f})"),
+        *(
+            ("docs/leaderboard.md", label, "heat-rule", "| {:.0f} [{:.0f}; {:.0f}] |\n")
+            for label in ("learned", "learned-1", "learned-2", "sla")
+        ),
+    ],
+)
+def test_a_page_has_the_figures_of_the_validation_suite(page, ahead, behind, text):
+    name = "event-v1-validation"
+    saving = opened(name)[0].design.interval(row_of(name, ahead).f - row_of(name, behind).f)
+    written = (ROOT / page).read_text("utf-8").replace("−", "-")
+    assert text.format(*np.divide(saving, 1000)) in written
