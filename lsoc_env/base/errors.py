@@ -10,6 +10,7 @@ from types import ModuleType
 LIMITS = {
     "bytes in a file": 100_000_000,
     "cells in a table": 10_000_000,
+    "columns in a table": 100_000,
     "buses": 250_000,
     "feeders": 1_000,
     "curtailable loads": 5_000,

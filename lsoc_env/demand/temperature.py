@@ -13,7 +13,13 @@ from lsoc_env.base.errors import InputError, listing
 from lsoc_env.demand.build import row_at
 from lsoc_env.demand.forecaster import clock
 from lsoc_env.demand.history import History
-from lsoc_env.demand.readings.clocks import HOUR, find_instants, offset_name, zone_named
+from lsoc_env.demand.readings.clocks import (
+    HOUR,
+    find_instants,
+    offset_name,
+    standard_time,
+    zone_named,
+)
 from lsoc_env.demand.readings.columns import Readings, joined
 from lsoc_env.demand.readings.hourly import (
     SHORT_GAP_HOURS,
@@ -70,10 +76,17 @@ def read_temperatures(
         seconds, wanted = given.utc, needed.utc
     else:
         seconds, wanted = given.local, needed.local
-        notes += _same_clock(readings, given.local, zone, path)
+        is_station = needed.utc is not None and any(readings.names)
+        notes += _same_clock(readings, given.local, zone, path, is_station)
         zone = f"{zone or 'no stated zone'}, taken to be the load's clock"
     first, local = wanted.min(), needed.local.astype("datetime64[s]").astype("datetime64[m]")
     hour, wanted = (seconds - first - at_end) // HOUR, (wanted - first) // HOUR
+    years = np.unique(given.local.astype("datetime64[s]").astype("datetime64[Y]"))
+    if not np.isin(year := local.astype("datetime64[Y]"), years).any():
+        raise InputError(
+            f"{path}: the years differ: it is of {listing(years)}, and the load of {year.min()}; "
+            f"give that year's weather, or write {year.min()} in the stamps of a typical year"
+        )
     _check_readings(readings, hour, wanted, local, air)
     sound = ~is_implausible(readings.value)
     start = hour[sound].min()
@@ -131,7 +144,7 @@ def _air_times(
             raise InputError("--temperature-timezone: standard time needs the load's --timezone")
         return written, at_end, named and "standard time"
     zone_named(zone, "--temperature-timezone")
-    standard = offset_name(min(_offset_at(zone, datetime(year, month, 15)) for month in (1, 7)))
+    standard = standard_time(zone, year)
     times = in_zone(zone)[0]
     runs_on = len(np.unique(times.local)) < len(np.unique(written.local))  # through the spring
     if runs_on and not named:
@@ -146,7 +159,9 @@ def _air_times(
     return (times, at_end, zone) if named else (written, at_end, None)
 
 
-def _same_clock(readings: Readings, local: Array, zone: str | None, path: Path) -> list[str]:
+def _same_clock(
+    readings: Readings, local: Array, zone: str | None, path: Path, is_station: bool
+) -> list[str]:
     """Warnings against taking the two clocks for one. The air is warmest in the afternoon."""
     hours, which = np.unique(local // HOUR % 24, return_inverse=True)
     usual_c = np.bincount(which, readings.value) / np.bincount(which)
@@ -165,6 +180,11 @@ def _same_clock(readings: Readings, local: Array, zone: str | None, path: Path) 
         return [
             f"warning: {path}: its days are warmest at {warmest}:00, so it may keep another clock "
             "than the load; give --temperature-timezone, and the load's --timezone"
+        ]
+    if is_station:
+        return [
+            f"warning: {path} names a station and no zone, and stations often keep standard time "
+            "or UTC all year; give --temperature-timezone standard, UTC or the load's zone"
         ]
     return []
 
@@ -189,7 +209,7 @@ def _check_readings(
         first, last = np.array(readings.timing.stamps)[readings.stamp[hour.argsort()[[0, -1]]]]
         raise InputError(
             f"{air.path}: runs from {first} to {last}, but the task needs {local[outside][0]} on "
-            "the load's clock; demand.start chooses other hours"
+            "the load's clock; demand.start, or a plan's --time, chooses other hours"
         )
     if np.isin(wanted, hour + np.arange(SHORT_GAP_HOURS)[:, None]).mean() < 0.5:
         raise InputError(

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from lsoc_env.base.errors import InputError, check_limit, require, unknown
+from lsoc_env.base.progress import counted
 from lsoc_env.base.storage import unescape
 from lsoc_env.tables.formats import FileFormat
 
@@ -110,7 +111,7 @@ def sheet_of(content: bytes, path: Path, form: FileFormat) -> Sheet:
     else:
         rows = _text_rows(decode(content, path, form.encoding, sheet.notes), sheet)
     width = 0
-    for line, row in rows:
+    for line, row in counted(rows, f"rows of {path}"):
         while row and row[-1] == "":
             row.pop()
         if row:
@@ -128,10 +129,13 @@ def sheet_of(content: bytes, path: Path, form: FileFormat) -> Sheet:
 def _text_rows(text: str, sheet: Sheet) -> Iterator[tuple[int, list[Cell]]]:
     declared = re.match(r'"?sep=(.)"?[,;\t]*\r?(\n|\r)', text, re.IGNORECASE)
     sheet.delimiter = declared[1] if declared else _delimiter(text[:200_000])
-    check_limit(text.count(sheet.delimiter), "cells in a table", sheet.path)
+    check_limit(cells := text.count(sheet.delimiter), "cells in a table", sheet.path)
+    lines = max(text.count("\n"), text.count("\r")) + 1
+    check_limit(cells // lines, "columns in a table", sheet.path)
     reader = _reader(text, sheet.delimiter)
     try:
         for row in islice(reader, int(bool(declared)), None):
+            check_limit(len(row), "columns in a table", f"{sheet.path}, row {reader.line_num}")
             yield reader.line_num, [unescape(cell.strip(_BLANKS)) for cell in row]
     except csv.Error as error:
         raise InputError(

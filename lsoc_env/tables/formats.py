@@ -1,8 +1,9 @@
 """Options that settle what a file leaves open. Each is also a flag at the command line."""
 
+import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from lsoc_env.base.settings import Settings
 
@@ -15,6 +16,12 @@ def _split(names: Any) -> Any:
     )
 
 
+def _unit(text: str) -> str:
+    if not re.fullmatch(r"([1-9]\d*(\.\d+)?|0\.\d*[1-9])? ?[kMG]?Wh?", text):
+        raise ValueError("must be W, kW, MW, GW, Wh, kWh, MWh or GWh, with any factor, as in 10MW")
+    return text
+
+
 class FileFormat(Settings):
     """The first three apply to any table, the others to histories."""
 
@@ -23,8 +30,8 @@ class FileFormat(Settings):
     )
     decimal: Literal["point", "comma"] | None = Field(default=None, description="the decimal mark")
     sheet: str | None = Field(default=None, description="the sheet to read in a workbook")
-    unit: Literal["W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh"] | None = Field(
-        default=None, description="unit of the readings; energy is per interval"
+    unit: Annotated[str, AfterValidator(_unit)] | None = Field(
+        default=None, description="W to GW, or Wh to GWh per interval, with any factor, as in 10MW"
     )
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
         default=None, description="order within dates"

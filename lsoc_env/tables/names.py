@@ -26,6 +26,4 @@ def alike(names: Iterable[str], what: str) -> list[str]:
     first: dict[str, str] = {}
     pairs = [(first.setdefault(folded(name), name), name) for name in dict.fromkeys(names)]
     twins = listing(f"{one!r} and {other!r}" for one, other in pairs if one != other)
-    return (
-        [f"warning: these are spelt differently, and count as two {what}: {twins}"] if twins else []
-    )
+    return [f"warning: these spellings count as two {what}: {twins}"] if twins else []

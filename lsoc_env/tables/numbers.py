@@ -25,7 +25,7 @@ FACTOR = (
     r"(?:(?<![a-z])x|[×*÷]) ?(?:10+|1[,. ]000|0?[.,]0*1)(?!\d| ?-?min)|10 ?(?:\^|\*\*) ?-?\d|"
     r"10⁻?[¹²³⁴-⁹]|(?<![\w.])1e[-+]?\d|(?<![\w.,:-])000s?\b|(?<![a-z])(?:(?:thousand|hundred|"
     r"[mb]illion)(?:th)?s?|ten(?:s|ths?)|lakhs?|tsd|tausend|mio|milliers|тыс|млн)"
-    r"(?![ _]?(?!of\b|[kmg]?(?:wh?|va)\b)[^\W\d_])"  # Thousand Oaks is a place
+    r"(?![ _]?(?!of\b|watt|[kmg]?(?:wh?|va)\b)[^\W\d_])"  # Thousand Oaks is a place
 )
 _PLAIN = {"point": str.maketrans("", "", ","), "comma": str.maketrans(",", ".", ".")}
 

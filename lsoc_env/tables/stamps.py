@@ -10,6 +10,7 @@ from dateutil.parser import parserinfo
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
+from lsoc_env.base.progress import counted
 
 # Hours from UTC. CST is the American one.
 ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}
@@ -30,6 +31,7 @@ _STAMP = re.compile(rf"{_DATE}(?:(?:t|,? |_|(?<=\d{{8}}):){_TIME} ?(?:{_ZONE})?)
 _CLOCK = re.compile(r"\d{1,2}(?::\d\d){1,2} ?(?:[ap]\.?m\.?)?|\d{1,2} ?[ap]\.?m\.?")
 _INTERVAL = re.compile(r" (?:-|to|bis) | ?[–—] ?|(?<=:\d\d)z?/")
 _TIGHT_INTERVAL = re.compile(r"(?<=:\d\d)-(\d\d?:\d\d(?::\d\d)?)")
+_PARTS = "a", "b", "c", "packed"  # of a date
 _MONTHS = parserinfo()
 
 
@@ -51,7 +53,7 @@ def _start(text: str) -> str:
 def is_date(text: str) -> bool:
     """Whether this is a date, with or without a time, or an interval that starts with one."""
     found = _STAMP.fullmatch(_TIGHT_INTERVAL.sub("", _start(text)))
-    return bool(found and any(_day(found, order) for order in ("dmy", "mdy")))
+    return bool(found and any(_day(found.group(*_PARTS), order) for order in ("dmy", "mdy")))
 
 
 def is_clock(text: str) -> bool:
@@ -63,12 +65,11 @@ def full_year(year: str) -> int:
     return int(year) if len(year) == 4 else (int(year) + 30) % 100 + 1970
 
 
-def _day(found: re.Match[str], order: str) -> date | None:
+def _day(written: tuple[str, ...], order: str) -> date | None:
     """The date, if it exists when read in this order. A long year or a named month overrules."""
-    if packed := found["packed"]:
+    *parts, packed = written
+    if packed:
         parts, order = [packed[:4], packed[4:6], packed[6:]], "ymd"
-    else:
-        parts = [found["a"], found["b"], found["c"]]
     if parts[0].isalpha():
         order = "mdy"
     elif len(parts[0]) == 4:
@@ -89,8 +90,10 @@ def parse_stamps(
     distinct, first, inverse = np.unique(
         np.array(texts, object), return_index=True, return_inverse=True
     )
-    starts = [_start(text) for text in distinct]
-    intervals = any(start != _tidy(text) for start, text in zip(starts, distinct, strict=True))
+    starts = [_start(text) for text in counted(distinct, "rows' stamps", len(distinct))]
+    intervals = any(
+        a != text and a != _tidy(text) for a, text in zip(starts, distinct, strict=True)
+    )
     # In "00:00-01:00" the tail is an offset from UTC, unless it moves on from row to row.
     if len({tail[1] for text in starts if (tail := _TIGHT_INTERVAL.search(text))}) > 2:
         starts, intervals = [_TIGHT_INTERVAL.sub("", text) for text in starts], True
@@ -98,22 +101,24 @@ def parse_stamps(
     def fault(at: int, cause: str) -> InputError:
         return error(int(first[at]), f"{distinct[at]!r} {cause}")
 
-    matches, clock, offsets = [], [], []
-    for at, text in enumerate(starts):
+    dates: dict[tuple[str, ...], int] = {}  # numbered, so that each is worked out once
+    day, clock, offsets = [], [], []
+    for at, text in enumerate(counted(starts, "times of day", len(starts))):
         if not (found := _STAMP.fullmatch(text)):
             raise fault(at, "is not a date and time")
-        hour, minute, second = (int(found[part] or 0) for part in ("hour", "minute", "second"))
+        hour, minute, second = (int(part or 0) for part in found.group("hour", "minute", "second"))
         if found["half"]:
             hour = hour % 12 + 12 * found["half"].startswith("p")
         clock.append(3600 * hour + 60 * minute + second)
         if clock[-1] > 86400 or minute > 59 or second > 60:
             raise fault(at, "is not a time of day")
-        matches.append(found)
+        day.append(dates.setdefault(found.group(*_PARTS), len(dates)))
         offsets.append(_offset(found))
     offset = np.array(offsets)
     if np.isnan(offset).any() and not np.isnan(offset).all():
         raise fault(int(np.isnan(offset).argmax()), "has no time zone, though other rows do")
-    seconds = 86400 * _days(matches, offset, date_order, fault) + np.array(clock)
+    days = _days(list(dates), offset, date_order, lambda at, cause: fault(day.index(at), cause))
+    seconds = 86400 * days[day] + np.array(clock)
     known = None if np.isnan(offset[0]) else offset.astype(int)[inverse]
     return Stamps(seconds[inverse], known, intervals, 86400 in clock)
 
@@ -129,14 +134,14 @@ def _offset(found: re.Match[str]) -> float:
 
 
 def _days(
-    matches: list[re.Match[str]],
+    dates: list[tuple[str, ...]],
     offset: Array,
     given: str | None,
     fault: Callable[[int, str], InputError],
 ) -> Array:
     """Days since 1970, in the one order of day and month that makes sense of the column."""
     orders = [given] if given else ["dmy", "mdy"]
-    readings = [np.array([_day(m, order) for m in matches], "datetime64[D]") for order in orders]
+    readings = [np.array([_day(d, order) for d in dates], "datetime64[D]") for order in orders]
     possible = [days.astype(np.int64) for days in readings if not np.isnat(days).any()]
     if not possible:
         best = min(readings, key=lambda days: np.isnat(days).sum())

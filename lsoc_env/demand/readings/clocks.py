@@ -1,7 +1,7 @@
 """From the readings' stamps to instants: ends and beginnings, periods, zones and clock changes."""
 
 import re
-from datetime import timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -25,6 +25,8 @@ class Instants(NamedTuple):
     offset: Array  # of the local clock from that
     is_zoned: bool
     at_end: bool
+    zone: str | None
+    skipped: Array  # whether that zone has no such local time
 
 
 def find_instants(readings: Readings, form: FileFormat, notes: list[str], name: object) -> Instants:
@@ -53,16 +55,19 @@ def find_instants(readings: Readings, form: FileFormat, notes: list[str], name: 
         raise InputError(
             f"{name}: its dates repeat, and no column tells the time of day; head that one 'hour'"
         )
+    skipped = np.zeros(len(clock), bool)
     if offset is None and zone:
         # At a change, an hour's end is written on the old clock by some and on the new by others.
         tried = [_offsets_in(zone, clock - shift, again) for shift in {0, step * at_end}]
         offset = min(tried, key=lambda found: found[1])[0]
+        skipped = offsets_at(zone, clock - offset) != offset
     elif offset is None:
         offset = _clock_changes(clock - step * at_end, again, notes, name)
     elif not offset.any() and not zone:
         notes.append(f"{name}: stamps are in UTC; --timezone gives them a local clock")
     utc = clock - offset
-    return Instants(utc, offsets_at(zone, utc - at_end) if zone else offset, is_zoned, at_end)
+    offset = offsets_at(zone, utc - at_end) if zone else offset
+    return Instants(utc, offset, is_zoned, at_end, form.timezone, skipped)
 
 
 def find_zone(name: str) -> tzinfo | None:
@@ -86,6 +91,12 @@ def zone_named(name: str, flag: str = "--timezone") -> tzinfo:
 def offset_name(seconds: int) -> str:
     hours, minutes = divmod(abs(seconds) // 60, 60)
     return f"UTC{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
+
+
+def standard_time(zone: str, year: int) -> str:
+    """The name of the fixed clock that this zone keeps in winter."""
+    offsets = (zone_named(zone).utcoffset(datetime(year, month, 15)) for month in (1, 7))
+    return offset_name(min(round((offset or timedelta()).total_seconds()) for offset in offsets))
 
 
 def _seconds(times: Any) -> Array:

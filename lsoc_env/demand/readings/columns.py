@@ -1,6 +1,7 @@
 """From tables of meter readings, wide or long, to one list of values with their stamps."""
 
 import shlex
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, listing, unknown
-from lsoc_env.demand.readings.headers import COMMODITY, HEAT, doubt, judge, says_load
+from lsoc_env.demand.readings.headers import COMMODITY, EXPORT, HEAT, doubt, judge, says_load
 from lsoc_env.demand.readings.layout import Layout, find_layout
+from lsoc_env.demand.readings.leftovers import check_units
 from lsoc_env.demand.readings.roles import (
     UNIT_HEADER,
     Roles,
+    as_flag,
     described,
     find_name,
     find_roles,
@@ -26,7 +29,8 @@ from lsoc_env.demand.readings.units import symbol, unit_in, without_unit
 from lsoc_env.demand.readings.values import read_values
 from lsoc_env.tables.cells import Sheet, text_of
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.tables.numbers import decimal_mark
+from lsoc_env.tables.names import alike
+from lsoc_env.tables.numbers import decimal_mark, is_number
 from lsoc_env.tables.table import plain
 
 
@@ -63,10 +67,11 @@ class Readings:
 def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
     table = find_layout(sheet)
     timing, timed = find_timing(table)
-    roles = keys, values, unit_columns, _ = find_roles(table, timed, form)
+    roles = keys, values, unit_columns, *_ = find_roles(table, timed, form)
     header, rows = table.header, table.rows
     names = [without_unit(header[at]) for at in values]
-    names = [n if names.count(n) == 1 else header[at] for n, at in zip(names, values, strict=True)]
+    counts = Counter(names)
+    names = [n if counts[n] == 1 else header[at] for n, at in zip(names, values, strict=True)]
     daily = by_time_of_day(timing, names)
     if keys and len(values) > 1 and not daily:
         raise InputError(
@@ -78,7 +83,7 @@ def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
         (row, cell) for at in values for row, cell in zip(rows, table.columns[at], strict=True)
     )
     mark = decimal_mark(sheet, cells, form.decimal)
-    value = np.column_stack([read_values(table, at, mark, len(values) == 1) for at in values])
+    value = _values(table, values, mark, may_choose=not daily)
     stamp: Array = np.indices(value.shape)[0]
     series: Array = np.indices(value.shape)[1]
     lines = np.array(sheet.lines)[rows]
@@ -98,11 +103,28 @@ def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
         raise InputError(f"{sheet.path}: --columns names {max(names, key=names.count)!r} twice")
     series = np.where(np.isnan(value), -1, series)
     units = [form.unit] * len(names) if form.unit else _units(table, values, unit_columns, series)
+    if not form.unit:
+        bare = [name for name, unit in zip(names, units, strict=True) if not unit]
+        check_units(table, roles, bare)
     origin = np.column_stack([0 * lines, lines])
     found = stamp.ravel(), series.ravel(), value.ravel()
     readings = Readings(names, list(units), timing, [sheet.path], origin, *found)
     readings.doubts, readings.choices, readings.is_chosen = doubts, choices, is_chosen
     return readings.only(readings.series >= 0)
+
+
+def _values(table: Layout, columns: list[int], mark: str, may_choose: bool) -> Array:
+    """(rows, columns). A column that cannot be read need not be one that the user wants."""
+    found = []
+    for at in columns:
+        try:
+            found.append(read_values(table, at, mark, len(columns) == 1))
+        except InputError as error:
+            others = [table.header[other] for other in columns if other != at and may_choose]
+            choice = as_flag(list(filter(says_load, others))[:8] or others[:8])
+            advice = f"; if it is no load, name the loads, such as --columns {choice}"
+            raise InputError(f"{error}{advice * bool(others)}") from None
+    return np.column_stack(found)
 
 
 def _labels(
@@ -128,6 +150,8 @@ def _labels(
                 stated[label] |= stated_units([text_of(unit)])
         verdicts = judge([with_foreign_unit(label, stated[label]) for label in every])
         doubts = {label: v.cause for label, v in zip(every, verdicts, strict=True) if v.cause}
+        doubts = _unused_text(table, roles.unused, labels) | doubts
+        table.sheet.notes.extend(alike(every, "series"))
         if not all(verdict.is_out for verdict in verdicts):
             left_out = {
                 label: f"{label} ({verdict.cause})"
@@ -139,6 +163,25 @@ def _labels(
         table.sheet.notes.append(f"{path}: not used (see --columns): {others}")
     index = {name: at for at, name in enumerate(n for n in every if n not in left_out)}
     return list(index), np.array([index.get(label, -1) for label in labels]), doubts, bool(chosen)
+
+
+def _unused_text(table: Layout, unused: list[int], labels: list[str]) -> dict[str, str]:
+    """Warn of text that each series keeps to, and in which they differ. Returns its doubts."""
+    doubts = {}
+    for at in unused:
+        pairs = dict.fromkeys(zip(labels, table.texts(at), strict=True))
+        texts, header = dict(pairs.keys()), table.header[at]
+        words = {text for text in texts.values() if not is_number(text)}
+        if len(pairs) == len(texts) and len(words) > 1:
+            shown = listing(f"{text!r} for {label}" for label, text in texts.items())
+            table.sheet.notes.append(
+                f"warning: {table.sheet.path}: the series differ in {header}, which was not used "
+                f"(see --columns and --series-column): {shown}"
+            )
+            for label, text in texts.items():
+                if (found := doubt(text)) in ((COMMODITY, True), (EXPORT, True)):
+                    doubts[label] = f"{found[0]} ({header}: {text})"
+    return doubts
 
 
 def _units(

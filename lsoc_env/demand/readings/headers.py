@@ -46,7 +46,7 @@ _WHOLE = re.compile(
     r"\b(totals?|totaal|gesamt\w*|sum|aggregate|overall|mains|net|netzlast|residual\w*)\b"
 )
 # Words that name no place.
-_PLAIN = re.compile(
+PLAIN = re.compile(
     r"loads?|demand|consum\w+|consommation|usage|used?|verbrauch|verbruik|import\w*|delivered|"
     r"ele[ck]tri\w*|energy|power|active|total|net|grid|actual|value|meter|reading|peak|max\w*|"
     r"min(imum)?|mean|avg|average|hourly|in|out|to|from|of|the"
@@ -85,7 +85,7 @@ def says_whole(name: str) -> bool:
 
 def names_no_place(name: str) -> bool:
     """As "Demand" does, which is then no peer of the series beside it."""
-    return all(map(_PLAIN.fullmatch, _words(without_unit(name)).split()))
+    return all(map(PLAIN.fullmatch, _words(without_unit(name)).split()))
 
 
 def doubt(name: str, as_label: bool = True) -> tuple[str, bool]:
@@ -98,7 +98,7 @@ def doubt(name: str, as_label: bool = True) -> tuple[str, bool]:
     for cause in causes:
         if found := re.fullmatch(rf".*\b(?:{_DOUBTS[cause]})\b(?P<after>.*)", words):
             after = set(found["after"].split()) - set(_words(in_brackets).split())
-            return cause, all(_PLAIN.fullmatch(w) or len(w) == 1 or w.isdigit() for w in after)
+            return cause, all(PLAIN.fullmatch(w) or len(w) == 1 or w.isdigit() for w in after)
     return "", False
 
 

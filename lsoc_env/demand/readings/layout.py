@@ -89,10 +89,12 @@ def _spell_serial_dates(sheet: Sheet) -> None:
             )
             for below in sheet.rows[top + 1 :] if is_time or _PACKED_HEADER.search(name) else ():
                 text = text_of(below[at]).replace(",", ".")
+                if re.fullmatch(r"\d{10,}\.\d*|1\.\d+[eE]\+?\d\d?", text):  # saved as a float
+                    text = f"{float(text):.0f}"
                 if is_time and re.fullmatch(r"[2-7]\d{4}(\.\d+)?", text):
                     since = timedelta(minutes=round(1440 * float(text)))
                     below[at] = str(datetime(1899, 12, 30) + since)
-                elif is_time and re.fullmatch(r"1\d{9}(000)?", text):
+                elif is_time and re.fullmatch(r"1\d{9}(\d{3}){0,3}", text):
                     below[at] = f"{np.datetime64(int(text[:10]), 's')}Z"
                 elif re.fullmatch(r"(19|20)\d{8}(\d\d){0,2}", text):
                     below[at] = f"{text[:8]} {text[8:10]}:{text[10:12] or '00'}"
@@ -132,9 +134,10 @@ def _first_reading(sheet: Sheet) -> tuple[int, int]:
             return is_date(text_of(other[date]))
 
         follows = all(map(is_dated, sheet.rows[top + 1 : top + 2]))
-        labelled = any(
-            isinstance(c, str) and re.search("date|start|end|from|to", c, re.IGNORECASE)
-            for c in row[:date]
+        labelled = any(  # as in a preamble, whereas the name of a series comes again
+            re.search("date|start|end|from|to", text_of(cell), re.IGNORECASE)
+            and all(other[at] != cell for other in sheet.rows[top + 1 :])
+            for at, cell in enumerate(row[:date])
         )
         if (
             follows

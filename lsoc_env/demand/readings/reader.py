@@ -9,9 +9,10 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, check_limit, listing
+from lsoc_env.base.progress import counted
 from lsoc_env.demand.history import History
 from lsoc_env.demand.readings.cleaning import is_running_total, lost_telemetry, missing_codes
-from lsoc_env.demand.readings.clocks import HOUR, find_instants
+from lsoc_env.demand.readings.clocks import HOUR, Instants, find_instants, standard_time
 from lsoc_env.demand.readings.columns import Readings, find_readings, joined
 from lsoc_env.demand.readings.green_button import is_xml, read_green_button
 from lsoc_env.demand.readings.hourly import fill_gaps, hourly_means, intervals
@@ -50,7 +51,7 @@ def read_history(path: str | os.PathLike[str], **options: Any) -> History:
     times = find_instants(readings, form, notes, path)
     instants, first, row = np.unique(times.utc, return_index=True, return_inverse=True)
     check_limit(len(instants) * len(readings.names), "cells in a table", path)
-    values, stamps = _pivot(readings, row, len(instants), notes, path), readings.stamp[first]
+    values, stamps = _pivot(readings, row, times, notes, path), readings.stamp[first]
     step = _step(readings, instants, stamps, path)
     stated = None if readings.timing.seconds is None else readings.timing.seconds[stamps]
     names, units, totals, values = _loads(readings, instants, values, form, notes, path)
@@ -100,7 +101,7 @@ def _read_files(path: Path, form: FileFormat, notes: list[str]) -> Readings:
     names = {file.name.replace(",", " ") for file, _ in files}
     picks = [name.partition(":") for name in form.columns or () if name.split(":")[0] in names]
     columns = [name for name in form.columns or () if name.split(":")[0] not in names]
-    for file, content in files:
+    for file, content in counted(files, "files", len(files)):
         within = [column for name, _, column in picks if name == file.name.replace(",", " ")]
         if picks and not within:
             continue
@@ -128,12 +129,19 @@ def _read_files(path: Path, form: FileFormat, notes: list[str]) -> Readings:
     return readings
 
 
-def _pivot(readings: Readings, row: Array, n_rows: int, notes: list[str], path: Path) -> Array:
+def _pivot(readings: Readings, row: Array, times: Instants, notes: list[str], path: Path) -> Array:
     """(instants, series), where readings that stand twice must agree."""
-    at, source = (row, readings.series), np.full((n_rows, len(readings.names)), -1)
+    at, source = (row, readings.series), np.full((row.max() + 1, len(readings.names)), -1)
     source[at] = np.arange(len(row))
     if len(clash := np.flatnonzero(readings.value[source[at]] != readings.value)):
-        stamp, other = readings.stamp[[clash[0], source[at][clash[0]]]]
+        stamp, other = readings.stamp[both := [clash[0], source[at][clash[0]]]]
+        if times.skipped[both].sum() == 1:  # it fell on the hour after
+            year = times.utc[clash[0]].astype("datetime64[s]").item().year
+            raise readings.error(
+                stamp if times.skipped[clash[0]] else other,
+                f"{times.zone} skips this hour; if the file keeps standard time all year, give "
+                f"--timezone {standard_time(str(times.zone), year)}",
+            )
         where = readings.where(other).removeprefix(f"{readings.files[readings.origin[stamp, 0]]}, ")
         raise readings.error(
             stamp,

@@ -21,7 +21,7 @@ from lsoc_env.demand.readings.units import is_unit, symbol, unit_in, without_uni
 from lsoc_env.demand.readings.values import holds_numbers, read_values
 from lsoc_env.tables.cells import text_of
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.tables.numbers import decimal_mark
+from lsoc_env.tables.numbers import decimal_mark, is_percent
 from lsoc_env.tables.table import plain
 
 _ID_HEADER = re.compile(
@@ -40,6 +40,7 @@ class Roles(NamedTuple):
     values: list[int]
     units: dict[int, int]  # for columns of values, the column that gives their unit
     doubts: dict[int, str]  # what else a column of values may be
+    unused: list[int]  # columns of text
 
 
 def find_roles(table: Layout, timed: set[int], form: FileFormat) -> Roles:
@@ -68,12 +69,16 @@ def find_roles(table: Layout, timed: set[int], form: FileFormat) -> Roles:
         stated = {at: () if keys else stated_units(table.distinct(at)) for at in of_units}
         about = [
             with_foreign_unit(" ".join([header[at], *kinds]), stated.get(units.get(at, -1), ()))
+            + " %" * is_percent(columns[at][0])
             for at in values
         ]
         verdicts = judge(about, [_may_count(table, at) for at in values])
         for at, (cause, is_out) in zip(values, verdicts, strict=True):
             (left_out if is_out else doubts).update({at: cause} if cause else {})
         values = [at for at in values if at not in left_out]
+    for at in (at for at in labels if not _ID_HEADER.fullmatch(plain(header[at]))):
+        if len(texts := set(columns[at])) <= 3:
+            left_out[at] = listing(sorted(map(text_of, texts - {""})))
     unused = [
         (header[at] or f"number {at + 1}") + (f" ({left_out[at]})" if at in left_out else "")
         for at in sorted({*rest, *left_out} - {*keys, *values, *units.values()})
@@ -86,7 +91,7 @@ def find_roles(table: Layout, timed: set[int], form: FileFormat) -> Roles:
         )
     if unused:
         table.sheet.notes.append(f"{path}: not used (see --columns): {listing(unused, 40)}")
-    return Roles(keys, values, units, doubts)
+    return Roles(keys, values, units, doubts, [at for at in labels if at not in {*keys, *of_units}])
 
 
 def _is_numeric(table: Layout, at: int) -> bool:

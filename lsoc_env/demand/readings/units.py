@@ -7,26 +7,39 @@ _SPELT = re.compile(
     r"(?<![a-z])(kilo|mega|giga)?[ -]?watts?(?:[ -]?(hours?|hrs?|stunden?))?(?![a-z])",
     re.IGNORECASE,
 )
-_APART = re.compile(r"(?<![a-z])([kmg]w)[ ·*-](?:h|hr|hours?)(?![a-z])", re.IGNORECASE)
+_APART = re.compile(
+    r"(?<![a-z])([kmg]w|(?<=[(\[])w)[ ·⋅*-]?(?:h|hrs?|hours?)(?![a-z])", re.IGNORECASE
+)
+_PREFIX_APART = re.compile(r"(^|[(\[] ?)([kmg])\s(?=wh?\b)", re.IGNORECASE)
+_PER_HOUR = re.compile(r"(?<=w)h ?(?:/|per) ?(?:h|hr|hour)\b", re.IGNORECASE)
 _UNIT = re.compile(
     r"(?:(?<![a-z])|(?-i:(?<=[a-z])(?=[KMG]W)))(?:[kmg]wh?|wh|(?<=[(\[_])w|(?<=[(\[])[kmg]?j)(?![a-z])",
     re.IGNORECASE,
 )
 
 
-def _with_symbols(text: str) -> str:
+def _with_symbols(text: str, form: str = " ({})") -> str:
     def spelt(found: re.Match[str]) -> str:
         is_set_off = re.search(r"(\bin ?|[(\[])$", text[: found.start()]) or found[0] == text
         if not (found[1] or found[2] or is_set_off):
             return found[0]  # a name, such as Watts Library
-        return f" ({(found[1] or ' ')[0].strip()}W{'h' * bool(found[2])})"
+        return form.format(f"{(found[1] or ' ')[0].strip()}W{'h' * bool(found[2])}")
 
-    return _APART.sub(r"\1h", _SPELT.sub(spelt, text))
+    text = _PREFIX_APART.sub(r"\1\2", _SPELT.sub(spelt, text))
+    return _PER_HOUR.sub("", _APART.sub(r"\1h", text))
+
+
+def units_in(text: str) -> list[str]:
+    return [unit.lower() for unit in _UNIT.findall(_with_symbols(text))]
 
 
 def unit_in(text: str) -> str | None:
-    found = _UNIT.search(_with_symbols(text))
-    return found[0].lower() if found else None
+    return next(iter(units_in(text)), None)
+
+
+def marked(text: str) -> str:
+    """With § in place of its unit."""
+    return _UNIT.sub("§", _with_symbols(text, " §"))
 
 
 def is_unit(text: str) -> bool:
@@ -50,9 +63,9 @@ def is_energy(unit: str) -> bool:
 
 
 def kilo(unit: str) -> float:
-    """The kW, or the kWh, in one of this unit."""
-    unit = unit.lower()
-    return _PREFIXES[unit[:-1]] / 3600 if unit.endswith("j") else _PREFIXES[unit.rstrip("h")[:-1]]
+    """The kW, or the kWh, in one of this unit, which may begin with a factor."""
+    factor, prefix, base = re.findall(r"([\d.]*) ?([kmg]?)([wj])", unit.lower())[0]
+    return float(factor or 1) * _PREFIXES[prefix] / (3600 if base == "j" else 1)
 
 
 def symbol(unit: str | None) -> str:

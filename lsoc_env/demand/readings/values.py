@@ -8,8 +8,8 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import listing
 from lsoc_env.demand.readings.layout import Layout
-from lsoc_env.tables.cells import Cell
-from lsoc_env.tables.numbers import is_missing, is_number, to_number
+from lsoc_env.tables.cells import Cell, Percent, text_of
+from lsoc_env.tables.numbers import is_missing, is_number, is_percent, to_number
 
 # What loggers write for no reading: nines, and the ends of a machine's whole numbers.
 _CODES = [float(f"{'9' * digits}.{'9' * places}") for digits in range(2, 11) for places in range(4)]
@@ -61,7 +61,7 @@ def _numbers(table: Layout, column: int, mark: str) -> tuple[Array, Array]:
     """Also which cells are flags."""
     cells = table.columns[column]
     values, flagged = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
-    if mark == "point":
+    if mark == "point" and Percent not in set(map(type, cells)):
         try:
             quick = np.array(cells, float)
             if not np.isinf(quick).any():
@@ -75,6 +75,11 @@ def _numbers(table: Layout, column: int, mark: str) -> tuple[Array, Array]:
             if not _is_flag(cell):
                 raise table.error(at, f"{table.header[column]}: {error}") from None
             flagged[at] = True
+    if (share := next(filter(is_percent, cells), None)) is not None:
+        table.sheet.notes.append(
+            f"warning: {table.sheet.path}: {table.header[column]} holds percentages, and "
+            f"{text_of(share)} was read as {to_number(share, mark):g}"
+        )
     return values, flagged
 
 

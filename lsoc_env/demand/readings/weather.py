@@ -19,7 +19,7 @@ from lsoc_env.demand.readings.timing import find_timing
 from lsoc_env.demand.readings.values import codes_note, holds_numbers, like_codes, read_values
 from lsoc_env.tables.cells import sheet_of
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.tables.numbers import decimal_mark, is_unit_row
+from lsoc_env.tables.numbers import FACTOR, decimal_mark, is_unit_row
 from lsoc_env.tables.stamps import ZONES
 from lsoc_env.tables.table import plain
 
@@ -166,6 +166,11 @@ def _unit(table: Layout, column: int, values: Array, given: str | None) -> str:
     name, path = table.header[column], table.sheet.path
     about = _in_preamble(table, rf"^\W*{re.escape(name)}\b( units?)?") if name else []
     texts = [name, *(found for text in about for found in _UNIT_IN_PROSE.findall(text))]
+    if not given and re.search(rf"{FACTOR}|\b(0[.,]1|1/10)\b", " ".join(texts), re.IGNORECASE):
+        raise InputError(
+            f"{path}: the unit of {name!r} has a factor; convert the values to whole degrees, and "
+            "give --temperature-unit"
+        )
     unit = given or next(filter(None, map(_unit_in, texts)), None)
     known = values[~like_codes(values) & ~np.isnan(values)]
     usual = np.median(known if len(known) else values[~np.isnan(values)])
