@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from lsoc_env.tables.cells import Cell, Percent, Sheet
+from lsoc_env.tables.cells import Cell, Percent, Sheet, text_of
 
 MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "n/e", "nan", "null", "none", "?"}
 
@@ -26,6 +26,9 @@ FACTOR = (
     r"10⁻?[¹²³⁴-⁹]|(?<![\w.])1e[-+]?\d|(?<![\w.,:-])000s?\b|(?<![a-z])(?:(?:thousand|hundred|"
     r"[mb]illion)(?:th)?s?|ten(?:s|ths?)|lakhs?|tsd|tausend|mio|milliers|тыс|млн)"
     r"(?![ _]?(?!of\b|watt|[kmg]?(?:wh?|va)\b)[^\W\d_])"  # Thousand Oaks is a place
+)
+_UNSURE = (
+    "may hold a decimal mark or a thousands separator; give --decimal point or --decimal comma"
 )
 _PLAIN = {"point": str.maketrans("", "", ","), "comma": str.maketrans(",", ".", ".")}
 
@@ -64,12 +67,16 @@ def decimal_mark(sheet: Sheet, cells: Iterable[tuple[int, Cell]], given: str | N
             if fits and ("," in cell or sheet.delimiter == ";"):
                 doubtful = doubtful or (row, cell)
     if doubtful:
-        raise sheet.error(
-            doubtful[0],
-            f"{doubtful[1]!r} may hold a decimal mark or a thousands separator; "
-            "give --decimal point or --decimal comma",
-        )
+        raise sheet.error(doubtful[0], f"{doubtful[1]!r} {_UNSURE}")
     return "point"
+
+
+def check_points(sheet: Sheet, rows: Sequence[int], cells: Sequence[Cell]) -> None:
+    """Refuse a column such as 750, 1.000 and 1.500, whose points may part thousands."""
+    dotted = [at for at, cell in enumerate(cells) if isinstance(cell, str) and "." in cell]
+    may_part = dotted and all(re.fullmatch(r"[1-9]\.\d{3}", text_of(cells[at])) for at in dotted)
+    if may_part and any(re.fullmatch(r"[1-9]\d\d", text_of(cell)) for cell in cells):
+        raise sheet.error(rows[dotted[0]], f"{cells[dotted[0]]!r} {_UNSURE}")
 
 
 def to_number(cell: Cell, mark: str) -> float:

@@ -16,6 +16,7 @@ from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.names import name_index
 from lsoc_env.tables.numbers import (
     FACTOR,
+    check_points,
     decimal_mark,
     is_missing,
     is_percent,
@@ -187,6 +188,8 @@ class Table:
                 yield from ((index, cell) for index in self._rows for cell in rows[index])
 
         mark = decimal_mark(self._sheet, evidence(), self._decimal)
+        if mark == "point" and not self._decimal:
+            check_points(self._sheet, self._rows, cells)
         return ((cell, mark) for cell in cells)
 
     def _number(self, row: int, column: str, cell: Cell, mark: str) -> float:

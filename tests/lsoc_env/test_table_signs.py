@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from lsoc_env import InputError, load_grid, make_problem
+from lsoc_env import InputError, load_grid, make_problem, read_history
 from lsoc_env.demand.build import spread_over_loads
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.table import Table
@@ -99,6 +99,17 @@ def test_what_was_not_applied_is_a_warning(text, warning, tmp_path, caplog):
     (path := tmp_path / "table.csv").write_text(text)
     Table(path, ["name", "kw"], ["charge"], FileFormat())
     assert ("warning" in caplog.text) == bool(warning) and (warning or "") in caplog.text
+
+
+def test_a_point_that_may_part_thousands_is_asked_about(tmp_path):
+    rows = [f"2024-07-15 0{hour}:00,{kw},1.025" for hour, kw in enumerate(["750", "1.500", "990"])]
+    (path := tmp_path / "table.csv").write_text("\n".join(["time,kw,tap", *rows]))
+    table = Table(path, ["kw", "tap"], [], FileFormat())
+    assert table.numbers("tap") == pytest.approx(1.025)
+    for read in (lambda: table.numbers("kw"), lambda: read_history(path)):
+        with pytest.raises(InputError, match=r"row 3: '1\.500' may hold a decimal mark"):
+            read()
+    assert read_history(path, decimal="comma").kw.max() == 1500
 
 
 def test_near_misses_in_a_grids_folder(grid, caplog):

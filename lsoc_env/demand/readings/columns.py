@@ -30,7 +30,7 @@ from lsoc_env.demand.readings.values import read_values
 from lsoc_env.tables.cells import Sheet, text_of
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.names import alike
-from lsoc_env.tables.numbers import decimal_mark, is_number
+from lsoc_env.tables.numbers import check_points, decimal_mark, is_number
 from lsoc_env.tables.table import plain
 
 
@@ -83,6 +83,8 @@ def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
         (row, cell) for at in values for row, cell in zip(rows, table.columns[at], strict=True)
     )
     mark = decimal_mark(sheet, cells, form.decimal)
+    for at in values if mark == "point" and not form.decimal else ():
+        check_points(sheet, rows, table.columns[at])
     value = _values(table, values, mark, may_choose=not daily)
     stamp: Array = np.indices(value.shape)[0]
     series: Array = np.indices(value.shape)[1]
