@@ -1,4 +1,4 @@
-"""The value of each notice, and what it relieves.
+"""The value of each notice, what it relieves, and whether it is worth giving.
 
 A notice is given partly against failures that may come, so its value is a mean over sampled
 scenarios s, which the env's transition plays with the notice and without it:
@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from experiments.dispatch.ac_check import linear_flows
-from experiments.dispatch.notices import SENT, Notice
+from experiments.dispatch.notices import SENT, Notice, notices_of
 from experiments.dispatch.trajectory import Trajectory
 from experiments.scoring.progress import progress
 from lsoc_env.base.arrays import Array
@@ -55,7 +55,10 @@ class _Scenarios:
         matters = self._counts(problem.contracts.notice_hours.max())[1:, :, None]
         self._draws["failure"] = HOLDS
         self._draws["failure"][:-1][fails & matters] = FAILS
-        self._planned = self._gains(actions)
+        self.adopt(actions)
+
+    def adopt(self, actions: Array) -> None:
+        self.actions, self._planned = actions, self._gains(actions)
 
     def _play(self, actions: Array) -> Iterator[Trajectories]:
         def decide(batch: State) -> Array:
@@ -77,39 +80,55 @@ class _Scenarios:
         return float((difference * self._counts(notice_hours)).sum(0).mean())
 
 
-def set_values(
-    problem: Problem, state: State, trajectory: Trajectory, notices: list[Notice]
-) -> float:
-    """Set each new notice's value, against the level before it going on instead.
+def worthwhile(
+    problem: Problem, state: State, given: list[Notice], trajectory: Trajectory
+) -> tuple[Trajectory, list[Notice], float]:
+    """The plan less the notices that lose, its notices, and the value of the new ones together.
 
-    The notices are in order of load and time. Returns the value of them all against none.
+    Dropping a notice changes the others' values, so they are valued anew until none is below 0.
+    If they still lose together, all go. This ends, as each pass removes or puts off a change.
     """
-    new = [
-        (notice, earlier.level if earlier and earlier.load == notice.load else 0)
-        for earlier, notice in zip([None, *notices], notices, strict=False)
-        if notice.status != SENT
-    ]
-    if not new:
-        return 0.0
-    contracts, actions, levels = problem.contracts, trajectory.actions, trajectory.played.levels
-    scenarios, overload = (
-        _Scenarios(problem, state, actions),
-        _overload(problem, trajectory, levels),
-    )
-    with progress("valuing", len(new)) as advance:
-        for notice, before in new:
-            load, lead = notice.load, int(contracts.notice_hours[notice.load])
-            requests, in_force = actions.copy(), levels.copy()
-            requests[notice.start - lead : notice.end - lead, load] = before
-            in_force[notice.start : notice.end, load] = contracts.levels[load, before]
-            notice.value = scenarios.gain_over(requests, lead)
-            notice.relieves = _most_relieved(
-                problem, _overload(problem, trajectory, in_force) - overload
-            )
-            advance()
-    unchanged = actions.copy()
+    contracts, scenarios = problem.contracts, None
+    unchanged = trajectory.actions.copy()
     unchanged[:, : len(contracts)] = state.notified[0, -1]
-    return scenarios.gain_over(unchanged, round(contracts.notice_hours.mean()))
+    while True:
+        notices = notices_of(problem, given, trajectory.played.levels)
+        if not (new := [notice for notice in notices if notice.status != SENT]):
+            return trajectory, notices, 0.0
+        scenarios = scenarios or _Scenarios(problem, state, trajectory.actions)
+        with progress("valuing", len(new)) as advance:
+            for notice in new:
+                notice.value = scenarios.gain_over(*_without(problem, scenarios.actions, notice))
+                advance()
+        value = scenarios.gain_over(unchanged, round(contracts.notice_hours.mean()))
+        dropped = set()  # their loads, whose other notices are then out of date
+        for notice in sorted((n for n in new if n.value < 0), key=lambda n: n.value):
+            actions, lead = _without(problem, scenarios.actions, notice)
+            if notice.load not in dropped and scenarios.gain_over(actions, lead) < 0:
+                scenarios.adopt(actions)
+                dropped.add(notice.load)
+        if value < 0 and not dropped:
+            scenarios.adopt(unchanged)
+        revised = Trajectory.of(problem, scenarios.actions, state)
+        if np.array_equal(revised.played.levels, trajectory.played.levels):
+            _set_relieves(problem, trajectory, new)
+            return trajectory, notices, value
+        trajectory = revised
+
+
+def _without(problem: Problem, actions: Array, notice: Notice) -> tuple[Array, int]:
+    """The actions in which the level before this notice goes on, and its hours of notice."""
+    lead, actions = int(problem.contracts.notice_hours[notice.load]), actions.copy()
+    actions[notice.start - lead : notice.end - lead, notice.load] = notice.before
+    return actions, lead
+
+
+def _set_relieves(problem: Problem, trajectory: Trajectory, notices: list[Notice]) -> None:
+    overload = _overload(problem, trajectory, trajectory.played.levels)
+    for notice in notices:
+        levels, before = trajectory.played.levels.copy(), (notice.load, notice.before)
+        levels[notice.start : notice.end, notice.load] = problem.contracts.levels[before]
+        notice.relieves = _most_relieved(problem, _overload(problem, trajectory, levels) - overload)
 
 
 def _overload(problem: Problem, trajectory: Trajectory, levels: Array) -> Array:

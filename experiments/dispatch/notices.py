@@ -30,6 +30,7 @@ class Notice:
     level: int  # its index
     start: int
     end: int = 0  # when the next change is planned, or the horizon or the dwell period ends
+    before: int = 0  # the level that would go on without it
     value: float = np.nan
     relieves: str = ""
 
@@ -116,10 +117,9 @@ def notices_of(problem: Problem, given: list[Notice], levels: Array) -> list[Not
         of_load = [notice for notice in given if notice.load == load]
         notice_hours = int(contracts.notice_hours[load])
         for hour in range(notice_hours, len(planned)):
-            if planned[hour] != (of_load[-1].level if of_load else 0):
-                of_load.append(
-                    Notice(NOW if hour == notice_hours else PLANNED, load, planned[hour], hour)
-                )
+            if planned[hour] != (before := of_load[-1].level if of_load else 0):
+                status = NOW if hour == notice_hours else PLANNED
+                of_load.append(Notice(status, load, planned[hour], hour, before=before))
         for notice, following in zip(of_load, [*of_load[1:], None], strict=False):
             free_from = notice.start + int(contracts.dwell_hours[load, notice.level])
             notice.end = following.start if following else max(len(planned), free_from)

@@ -6,17 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.dispatch.ac_check import AcCheck, check_in_ac, model_name
-from experiments.dispatch.notice_values import set_values
-from experiments.dispatch.notices import STATUSES, Notice, notices_of
+from experiments.dispatch.notice_values import worthwhile
+from experiments.dispatch.notices import STATUSES, Notice
 from experiments.dispatch.trajectory import Trajectory
 from experiments.scoring.progress import progress
 from lsoc_env.base.arrays import Array
+from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.heat import ageing
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 from lsoc_env.parts import rerated
 from lsoc_env.valuation.thermal import oil_limit_c
 from policies.policy import FixedPolicy, Policy
+from policies.rollout import play
+
+REVISED = "revised"  # the round without the notices that lose
 
 
 class Round(NamedTuple):
@@ -24,6 +28,11 @@ class Round(NamedTuple):
     problem: Problem  # with the ratings that it planned for
     trajectory: Trajectory
     check: AcCheck
+
+    @staticmethod
+    def checked(name: str, problem: Problem, trajectory: Trajectory) -> "Round":
+        check = check_in_ac(problem, trajectory.played.levels, trajectory.more_kw)
+        return Round(name, problem, trajectory, check)
 
     def temperatures(self, in_ac: bool) -> tuple[Array, Array]:
         """Oil and hot spots (hours, transformers). DC stands in where AC diverged."""
@@ -66,17 +75,12 @@ def make_plan(
 ) -> Plan:
     """The plan is what the policy does if no feeder fails by chance.
 
-    Of all rounds, the one that does the least harm is kept.
+    Of all rounds, the one that does the least harm is kept, less any notices that lose.
     """
 
     def attempt(name: str, current: Problem, policy: Policy) -> Round:
-        trajectory = Trajectory.of(current, policy, state)
-        return Round(
-            name,
-            current,
-            trajectory,
-            check_in_ac(current, trajectory.played.levels, trajectory.more_kw),
-        )
+        actions = [step.action for step in play(current, policy, supposed_draws(current), state)]
+        return Round.checked(name, current, Trajectory.of(current, np.array(actions), state))
 
     rounds = [attempt("no new notice", problem, FixedPolicy(problem, state.notified[0, -1]))]
     current = problem
@@ -90,7 +94,8 @@ def make_plan(
                 break
             current = rerated(current, rounds[-1].check.tightened(current))
     chosen = min(rounds[1:], key=Round.harm)
-    notices = notices_of(problem, given, chosen.trajectory.played.levels)
-    value = set_values(chosen.problem, state, chosen.trajectory, notices)
+    trajectory, notices, value = worthwhile(chosen.problem, state, given, chosen.trajectory)
+    if trajectory is not chosen.trajectory:
+        rounds.append(chosen := Round.checked(REVISED, chosen.problem, trajectory))
     notices.sort(key=lambda n: (STATUSES.index(n.status), -np.nan_to_num(n.value), n.load, n.start))
     return Plan(rounds, chosen, notices, value)

@@ -8,7 +8,7 @@ from experiments.dispatch.ac_check import Supply, model_name, rated_mains
 from experiments.dispatch.clock import Clock
 from experiments.dispatch.notices import NOW, PLANNED, SENT
 from experiments.dispatch.orders import COLUMNS as ORDER_COLUMNS
-from experiments.dispatch.planner import Plan, Round
+from experiments.dispatch.planner import REVISED, Plan, Round
 from experiments.output.terminal import note, number, say, show_table
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import listing
@@ -85,14 +85,10 @@ def show_notices(plan: Plan, problem: Problem, clock: Clock) -> None:
                 say(f"and {len(rows) - ROWS_SHOWN} more")
         elif status == NOW:
             say(f"\n{title}: none")
-    if values := [notice.value for notice in plan.notices if notice.status != SENT]:
+    if any(notice.status != SENT for notice in plan.notices):
         say(f"\nTogether, the new notices have an expected value of {number(plan.value, 0)}")
-    if below := sum(value <= -0.5 for value in values):
-        note(
-            f"{below} notice(s) have a value below 0 beside all the others. The policy planned "
-            "them from its own, rougher view of the failures to come. They are the first "
-            "to do without, and the next call decides the planned ones anew"
-        )
+    if plan.chosen.name == REVISED:
+        note("notices that the policy planned, but that have a value below 0, are left out")
 
 
 def show_check(plan: Plan, clock: Clock) -> None:

@@ -7,15 +7,12 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.transition import transition
-from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.rebound import Rebound
 from lsoc_env.model.state import State
 from lsoc_env.valuation.currents import kvar_per_kw
 from lsoc_env.valuation.scenarios import Trajectories, expected_draws, play_on, sheddable_kw
 from lsoc_env.valuation.thermal import ambient_c
-from policies.policy import Policy
-from policies.rollout import play
 
 
 class Trajectory(NamedTuple):
@@ -27,14 +24,11 @@ class Trajectory(NamedTuple):
     more_kw: Array  # (loads,) that sources and rebound add to the curtailed demand; in AC, + j·kvar
 
     @staticmethod
-    def of(problem: Problem, policy: Policy, state: State) -> "Trajectory":
-        steps = list(play(problem, policy, supposed_draws(problem), state))
-        actions = np.array([step.action for step in steps])
-        draws = expected_draws(problem, problem.hours)
-        played = Trajectories.of(
-            play_on(Engine(problem), state, draws, lambda s: actions[s.hour])
-        ).pick(0)
-        last = transition(Engine(problem), steps[-1].state, actions[-1:], draws[0])[0]
+    def of(problem: Problem, actions: Array, state: State) -> "Trajectory":
+        engine, draws, last = Engine(problem), expected_draws(problem, problem.hours), state
+        played = Trajectories.of(play_on(engine, state, draws, lambda s: actions[s.hour])).pick(0)
+        for action, row in zip(actions, draws, strict=True):
+            last = transition(engine, last, action[None], row)[0]
         more_kw: Array = np.zeros((problem.hours, len(problem.margin)))
         if not problem.is_plain:
             more_kw[:, problem.controlled] = played.net_load_kw - played.demand_kw

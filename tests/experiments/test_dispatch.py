@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from experiments.dispatch.clock import Clock
-from experiments.dispatch.notices import state_after
+from experiments.dispatch.notices import Notice, state_after
 from experiments.dispatch.planner import make_plan
 from lsoc_env import load_grid, make_problem, read_history
 from lsoc_env.grid.to_pandapower import to_pandapower
 from lsoc_env.tables.stamps import parse_stamps
-from policies.policy import FixedPolicy
+from policies.policy import FixedPolicy, no_curtailment
 from tests.cases import ROOT, all_paths, plain_reward, rows_of, tiny_problem
 
 HOUR = timedelta(hours=1)
@@ -100,7 +100,7 @@ def test_successive_calls_keep_mixed_contracts_while_the_situation_swings(lsoc):
             "--policy",
             "rh",
             "--scale",
-            [1.4, 0.6][call // 2 % 2],
+            [1.8, 0.6][call // 2 % 2],
         ]
 
     sent = hourly_calls(lsoc, flags, datetime(2010, 7, 6, 9), 8, terms.get)
@@ -162,7 +162,7 @@ def test_a_notices_value_is_its_expected_gain_over_all_paths_of_failures(seed):
         with_it, without = (np.subtract(*plain_reward(problem, out, row)[:2]) for row in kva)
         return with_it - without
 
-    assert len(plan.notices) == 3
+    assert plan.notices
     for notice in plan.notices:
         gains = []
         for path in paths:
@@ -172,6 +172,40 @@ def test_a_notices_value_is_its_expected_gain_over_all_paths_of_failures(seed):
         chance = problem.failures.probability(paths)
         error = np.sqrt(np.cov(gains, aweights=chance, ddof=0) / 1024)
         assert notice.value == pytest.approx(chance @ gains, abs=4 * error + 0.01)
+
+
+class Erratic:
+    def __init__(self, problem, seed):
+        self.n_choices, self.rng = problem.n_choices, np.random.default_rng(seed)
+
+    def reset(self):
+        pass
+
+    def act(self, _):
+        return self.rng.integers(self.n_choices)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_whatever_the_policy_no_notice_loses_alone_or_with_the_others(seed):
+    """With no chance in it, the plan's value is its gain in reward over giving no notice."""
+    parts = [{}, {"rebound": True}, {"rebound": True, "budget": {"hours": 4}}][seed % 3]
+    failures = {"out": ["A"], "sure_failure_hour": None, "mean_days": 1e9}
+    problem = tiny_problem(seed, hours=10, failures=failures, **parts)
+    given = [Notice("sent", 0, 1, -1)] * (seed % 2)
+    policy, state = Erratic(problem, seed), state_after(problem, given)
+    plan = make_plan(problem, lambda _: policy, given, state, replans=0)
+    idle, chosen = (r.trajectory.played.reward.sum() for r in (plan.rounds[0], plan.chosen))
+    assert plan.value >= 0 and plan.value == pytest.approx(chosen - idle, abs=0.1)
+    assert all(notice.value >= 0 for notice in plan.notices if notice.status != "sent")
+
+
+def test_a_release_at_no_notice_is_valued_against_the_curtailment_that_it_ends():
+    terms = {"levels": (0, 1), "notice_hours": 0, "dwell_hours": 1}
+    problem = tiny_problem(0, contracts=None, contract=terms, demand={"scale": 0.1})
+    given = [Notice("sent", 0, 1, -3)]
+    plan = make_plan(problem, no_curtailment, given, state_after(problem, given), replans=0)
+    assert [(n.status, n.level) for n in plan.notices] == [("now", 0)]
+    assert plan.notices[0].value == pytest.approx(plan.value) and plan.value > 0
 
 
 def test_divergence_is_reported(lsoc):

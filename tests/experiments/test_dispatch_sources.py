@@ -187,7 +187,22 @@ def test_notices_against_failures_to_come_have_their_value(lsoc):
     values = [float(row["value"]) for row in rows_of("plan.csv") if float(row["level"]) == 1]
     together = said.split("an expected value of ")[1].split()[0]
     assert max(values) > 0 and float(together.replace(",", "")) > 5000
-    assert min(values) >= 0 or "have a value below 0 beside all the others" in said
+    assert min(values) >= 0
+
+
+def test_a_plan_that_would_release_its_rebound_into_the_peak_is_revised(lsoc):
+    flags = "--sources", INPUTS / "plan/ders.csv", "--forecast", INPUTS / "plan/forecast.csv"
+    flags += "--air", 35, "--fail", "C3", "--time", "2024-07-16T10:00"
+    said = lsoc("plan", "--grid", INPUTS / "plan/grid", *flags)
+    assert float(said.split("an expected value of ")[1].split()[0].replace(",", "")) > 0
+    assert min(float(row["value"]) for row in rows_of("plan.csv")) > 0 and "are left out" in said
+    rows = rows_of("plan.ac.csv")
+    assert {row["round"] for row in rows if row["chosen"] == "yes"} == {"revised"}
+    peak = {
+        name: max(float(row["max_loading_pct"]) for row in rows if row["round"] == name)
+        for name in ("revised", "no new notice", "DC plan")
+    }
+    assert peak["revised"] < peak["no new notice"] < peak["DC plan"]
 
 
 def test_a_plan_on_ac_currents_is_what_the_check_finds(lsoc):
