@@ -2,6 +2,9 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -10,6 +13,7 @@ from rich.progress import track
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, require
+from lsoc_env.base.settings import Settings
 from lsoc_env.engine.core import Engine
 from lsoc_env.wrappers import ContinuousActions
 
@@ -66,11 +70,27 @@ def export_dataset(
             )
         )
     metadata = {"algorithm_name": type(policy).__name__} | metadata
-    if env.spec and not env.spec.max_episode_steps:  # d3rlpy needs a limit; this one is never met
-        env = gymnasium.wrappers.TimeLimit(env, bare.problem.hours + 1)
+    described: Any = gymnasium.Env()  # Minari reads no more of it than these three
+    described.observation_space, described.action_space = env.observation_space, env.action_space
+    if env.spec:  # d3rlpy needs a limit; the one that stands in for none is never met
+        limit = env.spec.max_episode_steps or bare.problem.hours + 1
+        described.spec = replace(env.spec, max_episode_steps=limit, kwargs=_plain(env.spec.kwargs))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*is set to None")  # optional metadata
-        return minari.create_dataset_from_buffers(dataset_id, episodes, env, **metadata)
+        return minari.create_dataset_from_buffers(dataset_id, episodes, described, **metadata)
+
+
+def _plain(value: Any) -> Any:
+    """The same setting in JSON's types. Minari warns of one that has no such form, as a Grid."""
+    if isinstance(value, dict | Settings):
+        return {key: _plain(entry) for key, entry in dict(value).items()}
+    if isinstance(value, list | tuple | set | range):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, Path):
+        return str(value.absolute())
+    return value.isoformat() if isinstance(value, date) else value
 
 
 def _stacked(rows: list[Any]) -> Any:

@@ -1,3 +1,8 @@
+import re
+import shutil
+from datetime import datetime
+from pathlib import Path
+
 import gymnasium
 import minari
 import numpy as np
@@ -7,6 +12,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from pettingzoo.test import parallel_api_test
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 import policies
@@ -14,7 +20,9 @@ from lsoc_env import InputError
 from lsoc_env.adapters.minari import export_dataset
 from lsoc_env.adapters.pettingzoo import FeederParallelEnv
 from lsoc_env.adapters.sb3 import SB3VecEnv
+from lsoc_env.model.contracts import Contract
 from lsoc_env.wrappers import ContinuousActions, FlatObservation, ScaleObservation
+from tests.cases import ROOT
 
 SMALL, TOWN = "lsoc_env:lsoc/Small-v0", "lsoc/EventSmall-v1"
 
@@ -67,6 +75,19 @@ def test_our_vec_env_answers_for_each_env_as_sb3s_own():
     with pytest.raises(InputError, match="grid_seed"):
         ours.set_attr("grid_seed", 1)
     assert data_equivalence(ours.get_attr("state"), theirs.get_attr("state"))
+
+
+def test_the_manuals_recipe_reports_the_envs_own_returns():
+    blocks = re.findall("```python\n(.*?)```", (ROOT / "docs/your-agent.md").read_text(), re.S)
+    exec(next(b for b in blocks if "SB3VecEnv" in b).replace("60_000", "1"), names := {})
+    model, envs, own = names["model"], names["envs"], []
+    assert len(model.ep_info_buffer) == envs.num_envs
+
+    def record(step, _):
+        own.append(envs.get_original_reward()[step["i"]])
+
+    mean, _ = evaluate_policy(model, envs, envs.num_envs, callback=record)
+    assert mean == pytest.approx(np.sum(own) / envs.num_envs, rel=1e-4)
 
 
 def test_our_vec_env_takes_an_id_that_a_user_registered(monkeypatch):
@@ -128,6 +149,32 @@ def test_a_minari_dataset_replays_to_the_same_rewards(env_id, name, tmp_path, mo
         recovered.reset(seed=int(about["seed"]))
         assert [recovered.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
         assert episode.actions.any()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"grid": Path("small"), "failures": {"out": np.array(["F1"]), "sure_failure_hour": None}},
+        {"grid_seed": np.int64(2), "hours": np.uint8(4), "demand": {"scale": np.float32(1.1)}},
+        {"demand": {"start": datetime(2010, 7, 6, 10)}, "contract": Contract(levels=(0, 0.3))},
+    ],
+)
+def test_minari_recovers_an_env_whatever_the_types_of_its_settings(settings, tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests/stored_v1/grid", tmp_path / "small").parent)
+    env = gymnasium.make(SMALL, **settings)
+    export_dataset(env, policies.make("base", env.unwrapped.problem), "lsoc/types-v0", [0])
+    monkeypatch.chdir(ROOT)
+    recovered = minari.load_dataset("lsoc/types-v0").recover_environment()
+    assert recovered.unwrapped.problem.key == env.unwrapped.problem.key
+
+
+def test_a_ready_problem_is_stored_with_a_warning(town):
+    env, policy, rewards, *_ = town
+    env = gymnasium.make(TOWN, problem=env.unwrapped.problem)
+    with pytest.warns(UserWarning, match="not be able to recover"):
+        dataset = export_dataset(env, policy, "lsoc/ready-v0", [3])
+    assert dataset[0].rewards.tolist() == rewards.tolist()
 
 
 @pytest.fixture
