@@ -1,5 +1,6 @@
 """A plan in the terminal, and its AC check as rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -57,34 +58,38 @@ def check_rows(plan: Plan, attempt: Round, clock: Clock) -> list[dict[str, objec
     return rows
 
 
+def _short(*stamps: str) -> list[str]:
+    return [stamp[5:16].replace("T", " ") for stamp in stamps]
+
+
+def _show_by_status(
+    titles: dict[str, str], header: list[str], rows: list[list[Any]], left: Sequence[int]
+) -> None:
+    """A table for each status, with which a row begins. Only that for now is never cut short."""
+    for status, title in titles.items():
+        if of_status := [cells for given, *cells in rows if given == status]:
+            shown = of_status if status == NOW else of_status[:ROWS_SHOWN]
+            show_table(title, header, shown, left=left)
+            if len(of_status) > len(shown):
+                say(f"and {len(of_status) - len(shown)} more")
+        elif status == NOW:
+            say(f"\n{title}: none")
+
+
 def show_notices(plan: Plan, problem: Problem, clock: Clock) -> None:
     titles = {
         NOW: f"Notices to send now, {clock.stamp(0)}",
         PLANNED: "Planned after them",
         SENT: "Given before",
     }
-    for status, title in titles.items():
-        rows = [
-            [
-                name,
-                f"{level:.0%}",
-                *(stamp[5:16].replace("T", " ") for stamp in stamps),
-                number(value, 0),
-                relieves,
-            ]
-            for _, name, level, *stamps, value, relieves in (
-                notice.cells(problem, clock) for notice in plan.notices if notice.status == status
-            )
-        ]
-        if rows:
-            header = ["customer", "level", "notify by", "from", "until", "value", "relieves"]
-            show_table(
-                title, header, rows[: len(rows) if status == NOW else ROWS_SHOWN], left=(0, 6)
-            )
-            if status != NOW and len(rows) > ROWS_SHOWN:
-                say(f"and {len(rows) - ROWS_SHOWN} more")
-        elif status == NOW:
-            say(f"\n{title}: none")
+    rows = [
+        [status, name, f"{level:.0%}", *_short(*stamps), number(value, 0), relieves]
+        for status, name, level, *stamps, value, relieves in (
+            notice.cells(problem, clock) for notice in plan.notices
+        )
+    ]
+    header = ["customer", "level", "notify by", "from", "until", "value", "relieves"]
+    _show_by_status(titles, header, rows, left=(0, 6))
     if any(notice.status != SENT for notice in plan.notices):
         say(f"\nTogether, the new notices have an expected value of {number(plan.value, 0)}")
     if plan.chosen.name == REVISED:
@@ -166,24 +171,10 @@ def _warn_of_supply(supply: Supply, names: Array, clock: Clock) -> None:
 
 
 def show_orders(rows: list[list[Any]], clock: Clock) -> None:
-    for status, title in {NOW: f"Orders now, {clock.stamp(0)}", PLANNED: "Planned orders"}.items():
-        of_status = [
-            [*cells, number(kw, 0), *(stamp[5:16].replace("T", " ") for stamp in (start, end))]
-            for given, *cells, kw, start, end in rows
-            if given == status
-        ]
-        if of_status:
-            shown = of_status[: len(of_status) if status == NOW else ROWS_SHOWN]
-            show_table(
-                title,
-                [name.replace("_kw", " kW") for name in ORDER_COLUMNS[1:]],
-                shown,
-                left=range(4),
-            )
-            if len(of_status) > len(shown):
-                say(f"and {len(of_status) - len(shown)} more")
-        elif status == NOW:
-            say(f"\n{title}: none")
+    titles = {NOW: f"Orders now, {clock.stamp(0)}", PLANNED: "Planned orders"}
+    header = [name.replace("_kw", " kW") for name in ORDER_COLUMNS[1:]]
+    rows = [[*cells, number(kw, 0), *_short(start, end)] for *cells, kw, start, end in rows]
+    _show_by_status(titles, header, rows, left=range(4))
 
 
 def hot_spot_rows(plan: Plan, clock: Clock) -> list[dict[str, Any]]:
@@ -207,7 +198,7 @@ def show_hot_spots(rows: list[dict[str, Any]], problem: Problem) -> None:
     assert problem.heat is not None
     limit_c = problem.heat.settings.limit_c
     cells = [
-        [name, at[5:16].replace("T", " "), *(number(c, 0) for c in rest)]
+        [name, *_short(at), *(number(c, 0) for c in rest)]
         for name, at, *rest in map(dict.values, rows)
     ]
     header = ["transformer", "peak at", model_name(problem), "AC", "AC with nothing new"]
