@@ -60,6 +60,7 @@ def _defaults(name: str) -> str:
 
 def run(args: argparse.Namespace) -> None:
     require("sb3_contrib", "rl")
+    from policies.learned.checkpoints import Run
     from policies.learned.graph_training import train_graph
     from policies.learned.hindsight.training import train_in_hindsight
     from policies.learned.network import LoadNetwork
@@ -92,7 +93,7 @@ def run(args: argparse.Namespace) -> None:
     done = 0
     with progress("training", settings.steps) as advance:
         teacher = partial(make, str(settings.clone))
-        for reached in legs(problems, held_out, settings, args.out, args.resume, teacher):
+        for reached in legs(Run(problems, held_out, settings, args.out, args.resume, teacher)):
             advance(min(reached.steps, settings.steps) - done)
             done, score, best = reached
             say(f"{done:>10,} steps: validation F {score:,.0f}, best {best:,.0f}")

@@ -1,19 +1,25 @@
-"""What a training run keeps: its best model, a checkpoint to resume from, and logs."""
+"""The loop that all trainers share: learn, validate, and keep a model, a checkpoint and logs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import gymnasium
+import numpy as np
 import torch
-from stable_baselines3.common.logger import configure
+from stable_baselines3.common.logger import Logger, configure
 
-from lsoc_env.base.arrays import digest
+from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.errors import InputError
 from lsoc_env.base.identity import agrees, identity
 from lsoc_env.model.problem import Problem
+from lsoc_env.presets import SEEDS
 from policies.learned.saved import restore, save
 from policies.options import Training
+from policies.policy import Policy
 
 
 class Progress(NamedTuple):
@@ -22,53 +28,98 @@ class Progress(NamedTuple):
     best_f: float
 
 
-class Checkpoints:
-    def __init__(
-        self,
-        folder: Path,
-        problems: Sequence[Problem],
-        settings: Training,
-        network: torch.nn.Module,
-        optimizer: torch.optim.Optimizer,
-        validate: Callable[[], float],
-        keeps_latest: bool = False,
-    ) -> None:
-        """The model is the best on `validate`, unless that is too rough and it `keeps_latest`."""
-        self._keeps_latest = keeps_latest
-        self._folder, self._network, self._optimizer = folder, network, optimizer
-        self._validate, self._best = validate, -math.inf
-        keys = [problem.key for problem in problems]
-        key = keys[0] if len(keys) == 1 else digest(*keys)
-        self._about: dict[str, Any] = {
-            "problem": key,
-            "identity": identity(*problems),
-            "settings": settings.model_dump(exclude={"steps", "threads"}),
-        }
-        self.logger = configure(str(folder / "tensorboard"), ["tensorboard"])
+class Trainer(NamedTuple):
+    """What an algorithm brings to a run."""
 
-    def save(self, steps: int) -> Progress:
-        score, about = self._validate(), self._about | {"steps": steps}
+    network: torch.nn.Module
+    optimizer: torch.optim.Optimizer
+    # From the steps so far to those after one more round. A round is seeded by where it begins, so
+    # that a resumed run ends as an unbroken one does.
+    learn: Callable[[int], int]
+    player: Callable[[Problem], Any]  # the network as it stands, as a batched policy in this city
+    validation_episodes: int
+    leg: int = 1  # a round that ends on a multiple of so many steps is followed by a checkpoint
+    clone: Callable[[], None] | None = None
+    keeps_latest: bool = False  # as the model, where validation is too rough to choose the best
+
+
+@dataclass
+class Run:
+    """Trains on the `problems` in turn, and validates on those `held_out`."""
+
+    problems: Sequence[Problem]
+    held_out: Sequence[Problem]
+    settings: Training
+    folder: Path
+    resume: bool
+    teacher: Callable[[Problem], Policy]  # builds the policy to clone
+
+    def __post_init__(self) -> None:
+        torch.set_num_threads(self.settings.threads)
+
+    @cached_property
+    def logger(self) -> Logger:
+        return configure(str(self.folder / "tensorboard"), ["tensorboard"])
+
+    def lessons(self, rng: np.random.Generator) -> Iterator[tuple[Problem, Policy, Array]]:
+        """The training seeds on which to watch the teacher, dealt out to the cities."""
+        seeds = rng.integers(len(SEEDS["train"]), size=self.settings.clone_episodes)
+        for number, problem in enumerate(self.problems[: len(seeds)]):
+            yield problem, self.teacher(problem), seeds[number :: len(self.problems)]
+
+    def legs(self, trainer: Trainer) -> Iterator[Progress]:
+        """After each leg, write `checkpoint.zip`, and `model.zip` if it is the best so far."""
+        keys = [problem.key for problem in self.problems]
+        about = {
+            "problem": keys[0] if len(keys) == 1 else digest(*keys),
+            "identity": identity(*self.problems),
+            "settings": self.settings.model_dump(exclude={"steps", "threads"}),
+        }
+        steps, reached = 0, Progress(0, -math.inf, -math.inf)
+        if self.resume:
+            yield (reached := self._resume(trainer, about))
+            steps = reached.steps
+        elif self.settings.clone and trainer.clone:
+            trainer.clone()
+            yield (reached := self._save(trainer, about, steps, reached.best_f))
+        while steps < self.settings.steps:
+            steps = trainer.learn(steps)
+            if steps % trainer.leg == 0 or steps >= self.settings.steps:
+                yield (reached := self._save(trainer, about, steps, reached.best_f))
+        self.logger.close()
+
+    def _save(self, trainer: Trainer, about: dict[str, Any], steps: int, best: float) -> Progress:
+        score, about = self._validate(trainer), about | {"steps": steps}
         self.logger.record("validation/F", score)
         self.logger.dump(steps)
-        is_kept, self._best = self._keeps_latest or score > self._best, max(score, self._best)
-        if is_kept:
-            save(self._folder / "model.zip", self._network, about | {"validation_f": score})
-        about |= {"best_f": self._best}
-        save(self._folder / "checkpoint.zip", self._network, about, self._optimizer)
-        return Progress(steps, score, self._best)
+        if trainer.keeps_latest or score > best:
+            save(self.folder / "model.zip", trainer.network, about | {"validation_f": score})
+        about["best_f"] = max(score, best)
+        save(self.folder / "checkpoint.zip", trainer.network, about, trainer.optimizer)
+        return Progress(steps, score, about["best_f"])
 
-    def resume(self) -> Progress:
-        stored = restore(self._folder / "checkpoint.zip", self._network, self._optimizer)
-        ours = self._about
+    def _resume(self, trainer: Trainer, ours: dict[str, Any]) -> Progress:
+        stored = restore(self.folder / "checkpoint.zip", trainer.network, trainer.optimizer)
         if stored.get("settings") != ours["settings"] or not (
             stored.get("problem") == ours["problem"]
-            or agrees(stored.get("identity"), ours["identity"], self._folder)
+            or agrees(stored.get("identity"), ours["identity"], self.folder)
         ):
             raise InputError(
-                f"{self._folder}: was trained on another task, or with {stored.get('settings')}"
+                f"{self.folder}: was trained on another task, or with {stored.get('settings')}"
             )
-        self._best = stored["best_f"]
-        return Progress(stored["steps"], self._validate(), self._best)
+        return Progress(stored["steps"], self._validate(trainer), stored["best_f"])
 
-    def close(self) -> None:
-        self.logger.close()
+    def _validate(self, trainer: Trainer) -> float:
+        count, total = max(trainer.validation_episodes // len(self.held_out), 1), 0.0
+        for number, problem in enumerate(self.held_out):
+            envs, policy = envs_of(problem, count), trainer.player(problem)
+            seen = envs.reset(seed=SEEDS["validation"][number * count])[0]
+            for _ in range(problem.hours):
+                seen, rewards, *_ = envs.step(policy.act_batch(seen))
+                total += rewards.mean()
+        return float(total / len(self.held_out))
+
+
+def envs_of(problem: Problem, count: int) -> Any:
+    """A ready Problem settles the task, whatever the id."""
+    return gymnasium.make_vec("lsoc/Event-v1", count, problem=problem)

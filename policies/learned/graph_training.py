@@ -5,11 +5,9 @@ Hundreds of units share one reward, which a few failures swamp. So each learns f
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
-from pathlib import Path
+from functools import cache, partial
 from typing import Any, NamedTuple
 
-import gymnasium
 import numpy as np
 import torch
 from scipy.signal import lfilter
@@ -18,19 +16,17 @@ from torch import Tensor
 
 from lsoc_env import SEEDS, Problem
 from lsoc_env.wrappers import UnitRewards
-from policies.learned.checkpoints import Checkpoints, Progress
+from policies.learned.checkpoints import Progress, Run, Trainer, envs_of
 from policies.learned.graph_inputs import FIRST_SITE, Array, GraphInputs, Observations
-from policies.learned.graph_network import GraphNetwork, Output
+from policies.learned.graph_network import GraphNetwork, GraphPolicy, Output
 from policies.learned.sampling import as_tensors, choose
-from policies.options import Training
-from policies.policy import Policy, is_batched
+from policies.policy import is_batched
 
 DISCOUNT, TRACE, CLIP = 0.98, 0.85, 0.2
 SITE_DISCOUNT = 0.93  # for each hour, of what a generator would earn at a site
 ENTROPY, VALUE, SITES = 0.002, 0.02, 0.02  # weights in the loss
-MINIBATCH, EPOCHS, CLONING_EPOCHS = 64, 1, 12
+MINIBATCH, CLONING_EPOCHS = 64, 12
 ROLLOUTS_PER_LEG = 20
-CITIES_PER_ROLLOUT = 1  # they share its envs, and their minibatches are mixed
 VALIDATION_EPISODES = 192
 TRAINING_STREAM = 23  # second word of the random seed
 
@@ -44,72 +40,42 @@ class TrainingBatch(NamedTuple):
     rows: Tensors  # inputs and targets, a row for each episode and hour
 
 
-def train_graph(
-    problems: Sequence[Problem],
-    held_out: Sequence[Problem],
-    settings: Training,
-    folder: Path,
-    resume: bool,
-    teacher: Callable[[Problem], Policy],
-) -> Iterator[Progress]:
-    """As `training.train`. Each rollout is seeded by its number."""
-    torch.set_num_threads(settings.threads)
+def train_graph(run: Run) -> Iterator[Progress]:
+    """A round is one rollout, in one city."""
+    problems, settings = run.problems, run.settings
     torch.manual_seed(settings.seed)
-    network = GraphNetwork(problems[0])
+    network, rollout = GraphNetwork(problems[0]), settings.envs * problems[0].hours
     optimizer = torch.optim.Adam(network.parameters(), settings.learning_rate, eps=1e-6)
-    validation_inputs = [GraphInputs(problem) for problem in held_out]
-    checkpoints = Checkpoints(
-        folder,
-        problems,
-        settings,
-        network,
-        optimizer,
-        lambda: _validate(validation_inputs, network),
-    )
-    count = max(settings.envs // CITIES_PER_ROLLOUT, 1)
 
-    @lru_cache(len(problems))
+    @cache
     def city(number: int) -> tuple[GraphInputs, Any]:
         problem = problems[number]
-        return GraphInputs(problem), UnitRewards(_envs(problem, count), hindsight=True)
+        return GraphInputs(problem), UnitRewards(envs_of(problem, settings.envs), hindsight=True)
 
-    steps, rollout = 0, CITIES_PER_ROLLOUT * count * problems[0].hours
+    def learn(steps: int) -> int:
+        rng = np.random.default_rng([settings.seed, TRAINING_STREAM, steps])
+        torch.manual_seed(int(rng.integers(2**62)))
+        optimizer.param_groups[0]["lr"] = settings.learning_rate / (1 + steps / 100_000)
+        batch = _explore(*city(steps // rollout % len(problems)), network, rng)
+        _learn(network, optimizer, [batch], _ppo_loss)
+        return steps + rollout
+
+    def player(problem: Problem) -> GraphPolicy:
+        network.serve(GraphInputs(problem))
+        return GraphPolicy(network)
+
+    leg, clone = ROLLOUTS_PER_LEG * rollout, partial(_clone, run, network)
+    trainer = Trainer(network, optimizer, learn, player, VALIDATION_EPISODES, leg, clone)
     with threadpool_limits(1, "blas"):
-        if resume:
-            yield (reached := checkpoints.resume())
-            steps = reached.steps
-        elif settings.clone:
-            _clone(problems, network, teacher, settings)
-            yield checkpoints.save(0)
-        while steps < settings.steps:
-            rng = np.random.default_rng([settings.seed, TRAINING_STREAM, steps])
-            torch.manual_seed(int(rng.integers(2**62)))
-            for group in optimizer.param_groups:
-                group["lr"] = settings.learning_rate / (1 + steps / 100_000)
-            turns = steps // rollout * CITIES_PER_ROLLOUT + np.arange(CITIES_PER_ROLLOUT)
-            batches = [_explore(*city(turn % len(problems)), network, rng) for turn in turns]
-            for _ in range(EPOCHS):
-                _learn(network, optimizer, batches, _ppo_loss)
-            steps += rollout
-            if steps % (ROLLOUTS_PER_LEG * rollout) == 0 or steps >= settings.steps:
-                yield checkpoints.save(steps)
-    checkpoints.close()
+        yield from run.legs(trainer)
 
 
-def _envs(problem: Problem, count: int) -> Any:
-    """A ready Problem settles the task, whatever the id."""
-    return gymnasium.make_vec("lsoc/Event-v1", count, problem=problem)
-
-
-def _play(
-    envs: Any, seeds: Sequence[int] | Array, decide: Callable[[Observations], Array]
-) -> tuple[Array, dict[str, Array]]:
-    """An episode for each seed. Returns their returns, and the last `info`."""
-    seen, returns = envs.reset(seed=[int(seed) for seed in seeds])[0], np.zeros(len(seeds))
+def _play(envs: Any, seeds: Array, decide: Callable[[Observations], Array]) -> dict[str, Array]:
+    """An episode for each seed. Returns the last `info`."""
+    seen = envs.reset(seed=seeds)[0]
     for _ in range(envs.unwrapped.problem.hours):
-        seen, rewards, _, _, info = envs.step(decide(seen))
-        returns += rewards
-    return returns, info
+        seen, *_, info = envs.step(decide(seen))
+    return dict(info)
 
 
 def to_come(values: Array, discount: float) -> Array:
@@ -153,7 +119,7 @@ def _explore(
         hours.append(seen | taken | {"log_prob": _log_prob(found, choices)})
         return network.actions(choices, found.goal)
 
-    _, info = _play(envs, rng.integers(len(SEEDS["train"]), size=envs.num_envs), sample)
+    info = _play(envs, rng.integers(len(SEEDS["train"]), size=envs.num_envs), sample)
     value = np.stack([hour["value"].numpy() for hour in hours], 1)
     td_error = info["unit_rewards"] - value
     td_error[:, :-1] += DISCOUNT * value[:, 1:]
@@ -212,19 +178,9 @@ def _learn(
         optimizer.step()
 
 
-def _clone(
-    problems: Sequence[Problem],
-    network: GraphNetwork,
-    teacher: Callable[[Problem], Policy],
-    settings: Training,
-) -> None:
-    """Fit the network to another policy's actions on training seeds."""
-    rng = np.random.default_rng(settings.seed)
-    seeds = rng.integers(len(SEEDS["train"]), size=settings.clone_episodes)
-    batches = [
-        _watch(problem, teacher(problem), seeds[number :: len(problems)])
-        for number, problem in enumerate(problems[: len(seeds)])
-    ]
+def _clone(run: Run, network: GraphNetwork) -> None:
+    """Fit the network to the teacher's actions."""
+    batches = [_watch(*lesson) for lesson in run.lessons(np.random.default_rng(run.settings.seed))]
     optimizer = torch.optim.Adam(network.parameters(), 3e-3)
     for _ in range(CLONING_EPOCHS):
         _learn(network, optimizer, batches, _cloning_loss)
@@ -245,21 +201,12 @@ def _watch(problem: Problem, policy: Any, seeds: Array) -> TrainingBatch:
         hours.append(as_tensors(inputs(seen) | {"choices": choices}))
         return actions
 
-    envs = UnitRewards(_envs(problem, len(seeds) if together else 1), hindsight=True)
+    envs = UnitRewards(envs_of(problem, len(seeds) if together else 1), hindsight=True)
     for some in [seeds] if together else seeds[:, None]:
         policy.reset()
         hours.clear()
-        _, info = _play(envs, some, act)
+        info = _play(envs, some, act)
         returns = to_come(info["unit_rewards"], DISCOUNT)
         site_value = _site_value(problem, info["site_rewards"])
         played.append(_rows(hours, returns=returns, site_value=site_value))
     return TrainingBatch(inputs, {key: torch.cat([p[key] for p in played]) for key in played[0]})
-
-
-def _validate(cities: Sequence[GraphInputs], network: GraphNetwork) -> float:
-    count, means = VALIDATION_EPISODES // len(cities), []
-    for number, inputs in enumerate(cities):
-        network.serve(inputs)
-        seeds = SEEDS["validation"][number * count :][:count]
-        means.append(_play(_envs(inputs.problem, count), seeds, network.decide)[0].mean())
-    return float(np.mean(means))

@@ -1,7 +1,7 @@
 """Training PPO and MaskablePPO on the shared network, in legs that each end in a checkpoint."""
 
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,9 @@ from lsoc_env.engine.core import Engine
 from lsoc_env.model.draws import draw_episode
 from lsoc_env.model.problem import Problem
 from lsoc_env.presets import SEEDS
-from lsoc_env.vector import LoadCurtailmentVectorEnv
-from policies.learned.checkpoints import Checkpoints, Progress
+from policies.learned.checkpoints import Progress, Run, Trainer
 from policies.learned.network import LearnedPolicy, LoadNetwork, SharedLoadPolicy
 from policies.learned.sampling import as_tensors
-from policies.options import Training
-from policies.policy import Policy
 from policies.rollout import play
 
 ROLLOUTS_PER_LEG = 8
@@ -53,22 +50,9 @@ class _GainOverIdle(SB3VecEnv):
         return observation, (reward - idle) / self._unit, done, infos
 
 
-def train(
-    problems: Sequence[Problem],
-    held_out: Sequence[Problem],
-    settings: Training,
-    folder: Path,
-    resume: bool,
-    teacher: Callable[[Problem], Policy],
-) -> Iterator[Progress]:
-    """Write `model.zip`, the best on the validation seeds so far, and `checkpoint.zip`.
-
-    `teacher` builds the policy to clone. Each leg is seeded by its number, so a resumed run ends
-    as an unbroken one does. Rollouts go through the `problems` in turn; validation plays on those
-    `held_out`.
-    """
-    torch.set_num_threads(settings.threads)
-    problem = problems[0]
+def train(run: Run) -> Iterator[Progress]:
+    """A round is a whole leg."""
+    problems, problem, settings = run.problems, run.problems[0], run.settings
     envs = _GainOverIdle(problem, settings.envs)
     model: Any = (MaskablePPO if settings.algorithm == "maskable-ppo" else PPO)(
         SharedLoadPolicy,  # type: ignore[arg-type]
@@ -83,34 +67,30 @@ def train(
         seed=settings.seed,
         device="cpu",
     )
-    network, optimizer = model.policy.network, model.policy.optimizer
-    checkpoints = Checkpoints(
-        folder, problems, settings, network, optimizer, lambda: _validate(held_out, network)
-    )
-    model.set_logger(checkpoints.logger)
-    if resume:
-        yield (reached := checkpoints.resume())
-        model.num_timesteps = reached.steps
-    elif settings.clone:
-        _clone(problems, network, teacher, settings)
-        yield checkpoints.save(0)
-    rollout = settings.envs * problem.hours
-    while model.num_timesteps < settings.steps:
-        end = min(model.num_timesteps + ROLLOUTS_PER_LEG * rollout, settings.steps)
-        while model.num_timesteps < end:
-            turn = problems[model.num_timesteps // rollout % len(problems)]
+    model.set_logger(run.logger)
+    network, rollout = model.policy.network, settings.envs * problem.hours
+
+    def learn(steps: int) -> int:
+        model.num_timesteps, end = steps, min(steps + ROLLOUTS_PER_LEG * rollout, settings.steps)
+        while (steps := model.num_timesteps) < end:
+            turn = problems[steps // rollout % len(problems)]
             network.serve(turn)
             if len(problems) > 1:
                 _move(model, _GainOverIdle(turn, settings.envs))
-            rng = np.random.default_rng([settings.seed, model.num_timesteps])
+            rng = np.random.default_rng([settings.seed, steps])
             model.set_random_seed(int(rng.integers(len(SEEDS["train"]) - settings.envs)))
-            model._last_obs = None  # makes `learn` reset the envs, under the new seed
-            rate = settings.learning_rate / (1 + model.num_timesteps / 200_000)
+            model._last_obs = None  # makes SB3 reset the envs, under the new seed
+            rate = settings.learning_rate / (1 + steps / 200_000)
             model.lr_schedule = lambda _, rate=rate: rate
-            steps = rollout if len(problems) > 1 else end - model.num_timesteps
-            model.learn(steps, reset_num_timesteps=False)
-        yield checkpoints.save(model.num_timesteps)
-    checkpoints.close()
+            model.learn(rollout if len(problems) > 1 else end - steps, reset_num_timesteps=False)
+        return steps
+
+    def player(city: Problem) -> LearnedPolicy:
+        network.serve(city)
+        return LearnedPolicy(network)
+
+    optimizer, clone = model.policy.optimizer, partial(_clone, run, network)
+    return run.legs(Trainer(network, optimizer, learn, player, VALIDATION_EPISODES, clone=clone))
 
 
 def _move(model: Any, envs: SB3VecEnv) -> None:
@@ -123,39 +103,21 @@ def _move(model: Any, envs: SB3VecEnv) -> None:
     )
 
 
-def _validate(problems: Sequence[Problem], network: LoadNetwork) -> float:
-    count, policy, total = VALIDATION_EPISODES // len(problems), LearnedPolicy(network), 0.0
-    for number, problem in enumerate(problems):
-        network.serve(problem)
-        envs = LoadCurtailmentVectorEnv(count, problem=problem)
-        observations = envs.reset(seed=SEEDS["validation"][number * count])[0]
-        for _ in range(problem.hours):
-            observations, rewards, *_ = envs.step(policy.act_batch(observations))
-            total += rewards.mean()
-    return float(total / len(problems))
-
-
-def _clone(
-    problems: Sequence[Problem],
-    network: LoadNetwork,
-    teacher: Callable[[Problem], Policy],
-    settings: Training,
-) -> None:
-    """Fit the network to another policy's actions on training seeds."""
-    rng, batches = np.random.default_rng(settings.seed), []
-    seeds = rng.integers(len(SEEDS["train"]), size=settings.clone_episodes)
-    for number, problem in enumerate(problems[: len(seeds)]):
-        policy, engine = teacher(problem), Engine(problem)
+def _clone(run: Run, network: LoadNetwork) -> None:
+    """Fit the network to the teacher's actions."""
+    rng, batches = np.random.default_rng(run.settings.seed), []
+    for problem, policy, seeds in run.lessons(rng):
+        engine = Engine(problem)
         steps = [
             step
-            for seed in seeds[number :: len(problems)]
+            for seed in seeds
             for step in play(problem, policy, draw_episode(problem, np.random.default_rng(seed)))
         ]
         rows = [engine.observe_one(step.state) for step in steps]
         seen: dict[str, Array] = {key: np.array([row[key] for row in rows]) for key in rows[0]}
         batches.append((problem, seen, torch.tensor(np.array([step.action for step in steps]))))
     optimizer = torch.optim.Adam(network.parameters(), 3e-3)
-    for update in range(40 * settings.clone_episodes):
+    for update in range(40 * run.settings.clone_episodes):
         problem, seen, actions = batches[update % len(batches)]
         network.serve(problem)
         batch = rng.integers(len(actions), size=32)

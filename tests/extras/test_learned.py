@@ -3,6 +3,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from sb3_contrib import TQC, TRPO, CrossQ, MaskablePPO
 from stable_baselines3 import A2C, PPO, SAC, TD3
 
@@ -10,6 +11,8 @@ import policies
 from experiments.scoring import scenarios
 from lsoc_env import InputError, make_problem
 from lsoc_env.wrappers import ContinuousActions, FlatObservation
+from policies.learned.checkpoints import Run, Trainer
+from policies.options import Training
 from policies.rollout import play
 
 SMALL = ["--env", "lsoc/Small-v0", "--envs", 16]
@@ -43,6 +46,33 @@ def test_a_resumed_run_ends_as_an_unbroken_one(algorithm, lsoc):
     lsoc(*common, "--steps", 3840, "--out", "broken", "--resume")
     with np.load("whole/checkpoint.zip") as whole, np.load("broken/checkpoint.zip") as broken:
         assert all(np.array_equal(whole[name], broken[name]) for name in whole)
+
+
+@pytest.mark.parametrize(("keeps_latest", "kept"), [(False, 20), (True, 50)])
+def test_a_run_keeps_its_best_model_through_a_break(keeps_latest, kept, tmp_path):
+    """The town has little load, so any curtailment loses. Only the model of step 20 has none."""
+    problem, network = make_problem("Small", demand={"scale": 0.1}), torch.nn.Linear(1, 1)
+
+    def learn(steps):
+        network.bias.data[:] = steps + 10
+        return steps + 10
+
+    def player(city):
+        return policies.make("none" if network.bias.item() == 20 else "base", city)
+
+    def legs(steps, resume):
+        network.bias.data[:] = 0
+        optimizer = torch.optim.Adam(network.parameters())
+        trainer = Trainer(network, optimizer, learn, player, 2, 20, keeps_latest=keeps_latest)
+        run = Run([problem], [problem], Training(steps=steps), tmp_path, resume, player)
+        return list(run.legs(trainer))
+
+    reached = legs(20, resume=False) + legs(45, resume=True)
+    assert [progress.steps for progress in reached] == [20, 20, 40, 50]
+    assert reached[0] == reached[1] and reached[0].best_f == reached[3].best_f
+    assert reached[3].validation_f < reached[3].best_f
+    with np.load(tmp_path / "model.zip") as model:
+        assert model["network.bias"] == kept
 
 
 def test_cloning_copies_the_teacher(lsoc):

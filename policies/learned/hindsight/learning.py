@@ -46,7 +46,7 @@ class Learner(torch.nn.Module):
 def play(policy: HindsightPolicy, envs: Any, seeds: Array, teacher: Any = None) -> Experience:
     """An episode for each seed, in `Hindsight` envs. A batched `teacher` acts in its place."""
     features, problem = policy.features, policy.features.problem
-    seen = envs.reset(seed=seeds.tolist())[0]
+    seen = envs.reset(seed=seeds)[0]
     all_inputs, observed, hours, overload = [], [], [], []
     for _ in range(problem.hours):
         inputs, outlook = features(seen)
