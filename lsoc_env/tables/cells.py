@@ -129,9 +129,9 @@ def sheet_of(content: bytes, path: Path, form: FileFormat) -> Sheet:
 def _text_rows(text: str, sheet: Sheet) -> Iterator[tuple[int, list[Cell]]]:
     declared = re.match(r'"?sep=(.)"?[,;\t]*\r?(\n|\r)', text, re.IGNORECASE)
     sheet.delimiter = declared[1] if declared else _delimiter(text[:200_000])
-    check_limit(cells := text.count(sheet.delimiter), "cells in a table", sheet.path)
-    lines = max(text.count("\n"), text.count("\r")) + 1
-    check_limit(cells // lines, "columns in a table", sheet.path)
+    cells, lines = text.count(sheet.delimiter), max(text.count("\n"), text.count("\r"))
+    check_limit(max(cells, lines), "cells in a table", sheet.path)
+    check_limit(cells // (lines + 1), "columns in a table", sheet.path)
     reader = _reader(text, sheet.delimiter)
     try:
         for row in islice(reader, int(bool(declared)), None):

@@ -241,6 +241,12 @@ def test_a_row_of_too_many_cells_is_refused(tmp_path):
         read_history(path)
 
 
+def test_too_many_lines_are_refused_before_they_are_read(tmp_path):
+    (path := tmp_path / "lines.csv").write_text("\n" * (LIMITS["cells in a table"] + 5))
+    with pytest.raises(InputError, match="10,000,005 cells in a table is over the limit"):
+        read_history(path)
+
+
 def test_only_a_long_read_shows_its_progress(read, monkeypatch, caplog):
     read("time,kW")
     assert not caplog.text
