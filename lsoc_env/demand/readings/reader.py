@@ -57,7 +57,7 @@ def read_history(path: str | os.PathLike[str], **options: Any) -> History:
     names, units, totals, values = _loads(readings, instants, values, form, notes, path)
 
     offset, pieces = times.offset[first], []
-    for column, unit, is_total in zip(values.T, units, totals, strict=True):
+    for column, unit, is_total in counted(zip(values.T, units, totals, strict=True), "series"):
         at = np.flatnonzero(~np.isnan(column))
         seconds = intervals(instants[at], times.at_end, step)
         if stated is not None:

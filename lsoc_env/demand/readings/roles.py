@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.errors import InputError, listing, unknown
+from lsoc_env.base.progress import counted
 from lsoc_env.demand.readings.headers import (
     COMMODITY,
     FEW_COLUMNS,
@@ -48,7 +49,7 @@ def find_roles(table: Layout, timed: set[int], form: FileFormat) -> Roles:
     rest = [at for at in range(len(header)) if at not in timed]
     left_out = {at: "empty" for at in rest if header[at] and set(columns[at]) == {""}}
     rest = [at for at in rest if set(columns[at]) != {""}]
-    labels = [at for at in rest if not _is_numeric(table, at)]
+    labels = [at for at in counted(rest, "columns", len(rest)) if not _is_numeric(table, at)]
     of_units = [at for at in labels if _gives_units(table, at)]
     is_mixed = any(len(stated_units(table.distinct(at))) > 1 for at in of_units)
     keys = find_keys(table, timed, labels, is_mixed)
