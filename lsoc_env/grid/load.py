@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import random
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -111,5 +112,10 @@ def _shipped(name: str) -> Any:
         close = difflib.get_close_matches(name, [*CITY_NAMES, *known], n=1)
         hint = f"; did you mean {close[0]!r}?" if close else ", such as mv_oberrhein and cigre_mv"
         raise InputError(f"{built_in} and pandapower's networks{hint}")
-    with warnings.catch_warnings(action="ignore"):
-        return known[name]()
+    state = random.getstate()
+    random.seed(0)  # Kerber's networks draw their lines from this generator
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return known[name]()
+    finally:
+        random.setstate(state)
