@@ -1,7 +1,7 @@
 """Holding an imported grid's flows against the solution of the program that it came from."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -103,18 +103,27 @@ def _dc_flows(grid: Grid) -> Array:
     )
 
 
-def _ac_flows(grid: Grid) -> tuple[Array, Array]:
-    """The kW into each branch and the size of its current, as in `flow/sensitivity.py`."""
-    from scipy.sparse.linalg import spsolve
-
-    branches, loads, sources = grid.branches, grid.loads, grid.sources
+def ac_equations(grid: Grid) -> tuple[Any, Any, Array]:
+    """Sparse maps from voltages to the branches' and the buses' currents; the sources' currents."""
+    branches, sources = grid.branches, grid.sources
     at_bus = sparse.eye_array(len(grid.buses.name), format="csr")
     incidence = sparse.diags_array(1 / branches.tap) @ at_bus[branches.start] - at_bus[branches.end]
     to_currents = sparse.diags_array(1 / (branches.r + 1j * branches.x)) @ incidence
     at_source, behind = at_bus[sources.bus], 1 / sources.impedance
     matrix = incidence.T @ to_currents + at_source.T @ sparse.diags_array(behind) @ at_source
-    taken = loads.kw - 1j * loads.kvar - loads.generation_current
-    injection = at_source.T @ (BASE_KVA * behind * sources.voltage_pu) - at_bus[loads.bus].T @ taken
-    voltage = np.atleast_1d(spsolve(matrix.tocsc(), injection)) / BASE_KVA
+    return to_currents, matrix.tocsc(), at_source.T @ (BASE_KVA * behind * sources.voltage_pu)
+
+
+def _ac_flows(grid: Grid) -> tuple[Array, Array]:
+    """The kW into each branch and the size of its current, as in `flow/sensitivity.py`."""
+    from scipy.sparse.linalg import spsolve
+
+    branches, loads, (to_currents, matrix, injection) = (
+        grid.branches,
+        grid.loads,
+        ac_equations(grid),
+    )
+    injection[loads.bus] -= loads.kw - 1j * loads.kvar - loads.generation_current
+    voltage = np.atleast_1d(spsolve(matrix, injection)) / BASE_KVA
     current = BASE_KVA * (to_currents @ voltage)
     return (voltage[branches.start] / branches.tap * current.conj()).real, np.abs(current)
