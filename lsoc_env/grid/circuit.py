@@ -59,6 +59,7 @@ class Circuit:
         ]:
             if len(names):
                 notes.append(f"{what} out of service or cut off, and left out: {listing(names)}")
+        notes += self._approximations(closed)
 
         source_bus = index[self.sources.bus]
         first = np.unique(source_bus, return_index=True)[1]
@@ -81,6 +82,19 @@ class Circuit:
             kw=self.solution.kw[closed], loading=self.solution.loading[closed]
         )
         return replace(grid, notes=(*grid.notes, *compare(grid, solved)))
+
+    def _approximations(self, closed: Array) -> list[str]:
+        buses, branches, kv = self.buses, self.branches, self.buses.kv[self.joined]
+        is_star = np.strings.find(buses.name, " star") > 0
+        is_leg = closed & ~self.is_line & (is_star[branches.start] | is_star[branches.end])
+        found = {
+            "a negative reactance to the star point was moved to the other windings, which changes "
+            "how they share a meshed load": branches.name[is_leg & (branches.x == 0)],
+            "a closed switch makes one bus of two voltage levels": buses.name[
+                self.joined[0, kv.max(0) > 1.25 * kv.min(0)]
+            ],
+        }
+        return [f"warning: {what}: {listing(names)}" for what, names in found.items() if len(names)]
 
     def _turn_downward(self) -> None:
         """A transformer starts at its higher voltage. Turned, it has 1 / tap and z · tap²."""

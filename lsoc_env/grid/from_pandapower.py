@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +17,7 @@ from lsoc_env.grid.comparison import NOT_CONVERGED
 from lsoc_env.grid.model import BASE_KVA, Buses, Devices, Grid, Loads, Sources
 from lsoc_env.grid.pandapower_branches import IN_DC, read_branches
 from lsoc_env.grid.pandapower_tables import column, in_service, names_of, positions
+from lsoc_env.grid.unread import Element, Known, unread
 from lsoc_env.tables.table import NO, YES
 
 FORMAT_VERSION = 2  # of what `to_pandapower` adds to a network
@@ -31,6 +34,31 @@ _REFUSED = {
     "asymmetric_sgen": "asymmetric generator (give it as an sgen)",
 }
 _REACTIVE = ("shunt", "svc", "ssc")
+_UNIT = "bus p_mw q_mvar scaling curtailable"
+_WINDINGS = "?v_bus vn_* vk* shift_* tap_* tap2_* id_characteristic_table"
+_KNOWN = Known(
+    read={
+        "bus": "vn_kv",
+        "ext_grid": "bus vm_pu va_degree r_ohm x_ohm",
+        "line": "from_bus to_bus length_km [rx]_ohm_per_km max_i_ka df parallel starts_feeder",
+        "trafo": f"{_WINDINGS} df parallel starts_feeder leakage_*",
+        "trafo3w": f"{_WINDINGS} sn_*",
+        "impedance": "from_bus to_bus [rx]ft_pu [rx]tf_pu [rx]_pu starts_feeder",
+        "switch": "bus element et closed z_ohm in_ka",
+        "shunt": "bus q_mvar vn_kv step max_step scaling",
+        "storage": f"{_UNIT} soc_percent",
+        "gen": f"{_UNIT} slack",
+        "user_pf_options": "init* tolerance_mva algorithm numba calculate_voltage_angles",
+        **dict.fromkeys(["load", "sgen"], _UNIT),
+        **dict.fromkeys(["svc", "ssc", "measurement", "poly_cost", "pwl_cost", "group"], "*"),
+    },
+    # Labels; limits for optimal flow; data for faults and unbalanced flow; converters' additions.
+    harmless="in_service *name *type geo zone description sn_mva min_* max_* controllable "
+    "slack_weight *curve* id_q_* current_source s_sc_* rx* k *0_* *0x* si0* vector_group oltc "
+    "power_station_unit alpha temperature_* endtemp_* cos_phi *_idx *_id pf_converged sernum "
+    "substat* equipment *_gas_* subnet voltlvl profile",
+    neglected="c_nf_per_km g_us_per_km pfe_kw i0_percent [gb][ft]_pu const_*",
+)
 
 
 def from_pandapower(net: Any) -> Grid:
@@ -40,7 +68,7 @@ def from_pandapower(net: Any) -> Grid:
         raise InputError("has no external grid in service, and no gen whose slack is true")
     extension = net.get("lsoc", {"format_version": 1})
     check_version(extension.get("format_version"), FORMAT_VERSION, "the network's lsoc entry")
-    notes = _unmodelled(net)
+    notes = _unmodelled(net) + unread(_elements(net), _KNOWN)
     switches = net.switch[(net.switch.et == "b") & net.switch.closed.astype(bool)]
     if (resistive := column(switches, "z_ohm", 0.0) > 0).any():
         notes.append(f"taken as ideal switches: {listing(names_of(switches, 'switch')[resistive])}")
@@ -93,6 +121,16 @@ def _unmodelled(net: Any) -> list[str]:
         for table in _REACTIVE
         if table in net and len(present := in_service(net[table]))
     ]
+
+
+def _elements(net: Any) -> Iterator[Element]:
+    """Results, drawings and the curves that other tables refer to are no elements."""
+    yield "user_pf_options", "the network", net.get("user_pf_options", {})
+    for kind, table in net.items():
+        if hasattr(table, "columns") and not re.search("^_|^res_|geodata|characteristic", kind):
+            rows = table[~table.slack.astype(bool)] if kind == "gen" else table
+            for name, row in zip(names_of(rows, kind), rows.to_dict("records"), strict=True):
+                yield kind, name, row
 
 
 def _loads(net: Any) -> tuple[Loads, Array]:

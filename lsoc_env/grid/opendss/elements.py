@@ -13,6 +13,7 @@ from lsoc_env.grid.circuit import star_legs
 from lsoc_env.grid.opendss.open_units import LEAK, UNITS, connected_share
 
 ROOT_3 = math.sqrt(3)
+LEAST_SHUNT_KW = 0.1  # a shunt that takes more real power is a load
 _REFUSED = {"isource", "autotrans", "indmach012", "upfc", "vsconverter", "vccs", "fault"}
 
 
@@ -135,6 +136,8 @@ class Elements:
         start, end = (self._terminals() * 2)[:2]
         if start.bus == end.bus:
             self.shunts += [name] * (kind != "line" and self._active.Enabled())
+            if start.phases != (0,) and (kw := sum(self._solved()[0])) > LEAST_SHUNT_KW:
+                self.units.append(Unit(name, kind, start, True, kw, kw))
             return
         link, (kw, amps) = Link(name, start, end, self._is_closed()), self._solved()
         rated, n = self._active.NormalAmps(), len(start.phases)

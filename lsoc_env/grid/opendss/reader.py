@@ -1,5 +1,7 @@
 """From a script's circuit to a Grid, checked against OpenDSS's own solution."""
 
+import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +25,30 @@ from lsoc_env.grid.model import (
 from lsoc_env.grid.opendss.elements import ROOT_3, Elements, Link, Unit
 from lsoc_env.grid.opendss.phases import Nodes, with_banks
 from lsoc_env.grid.opendss.script import run_script, solve
+from lsoc_env.grid.unread import Element, Known, unread
 
 SAME_BASE = 0.03  # a declared voltage base this near to a winding's voltage is taken for it
 _DEVICES = {"pvsystem": "solar", "storage": "battery"}
+DEFAULT_AMPS = 400
+# These act through the solution or the admittance that is read, or only watch it.
+_SOLVED = (
+    "generator pvsystem storage capacitor reactor regcontrol capcontrol swtcontrol invcontrol "
+    "expcontrol storagecontroller gendispatcher relay recloser fuse monitor energymeter sensor"
+)
+_KNOWN = Known(
+    read={
+        "vsource": "bus1 basekv basemva pu angle mvasc? isc? x?r? [rxz][012] puz[012]",
+        "line": "bus? line* length units [rx][01g] [rx]matrix rho earthmodel switch geometry "
+        "spacing conductors wires ??cables normamps",
+        "transformer": "bus conn kv kva tap pctr pctloadloss x[123h][23lt] xscarray xfmrcode "
+        "leadlag bank sub* m??tap numtaps",
+        "load": "bus1 conn kv kw* kvar kva pf xfkva allocationfactor cfactor status growth model=1",
+    },
+    harmless="name like enabled phases class numcust relweight *freq* spectrum *harm ratings "
+    "seasons emerg* faultrate pctperm repair vmin* vmax* vlowpu ppm_* ?neut rdcohms core xrconst "
+    "thermal n m ??rise pctmean pctstddev pctseriesrl scantype",
+    neglected="[cb][01] cmatrix pctimag pctnoloadloss model zipv cvr* yearly daily duty",
+)
 
 
 def from_opendss(path: Path) -> Grid:
@@ -36,12 +59,17 @@ def from_opendss(path: Path) -> Grid:
 def _read_circuit(dss: Any) -> Grid:
     converged = solve(dss)
     check_limit(dss.Circuit.NumBuses(), "buses", "the circuit")
-    elements, notes = Elements(dss, converged), []
+    elements, notes = Elements(dss, converged), unread(_elements(dss), _KNOWN)
     if not elements.sources or not elements.links:
         raise InputError("the circuit has no source in service, or no line or transformer")
     if elements.shunts:
         notes.append(
             f"reactive compensation is not modelled, and left out: {listing(elements.shunts)}"
+        )
+    lines = [link for link in elements.links if link.is_closed and not link.is_switch]
+    if usual := [s.name for s in lines if s.amps == DEFAULT_AMPS * len(s.start.phases)]:
+        notes.append(
+            f"rated {DEFAULT_AMPS} A, OpenDSS's default without normamps: {listing(usual)}"
         )
     nodes = Nodes(elements, dss.Circuit.AllBusNames())
     links = with_banks(elements.links, nodes)
@@ -77,6 +105,15 @@ def _read_circuit(dss: Any) -> Grid:
         notes=notes,
         solution=solution,
     ).to_grid()
+
+
+def _elements(dss: Any) -> Iterator[Element]:
+    """With the properties that the script has set."""
+    for element in dss.Circuit.AllElementNames():
+        kind, name = element.lower().split(".", 1)
+        dss.Circuit.SetActiveElement(element)
+        if kind not in _SOLVED.split() and dss.CktElement.Enabled():
+            yield kind, name, json.loads(dss.Element.ToJSON(0)) if kind in _KNOWN.read else {}
 
 
 def _voltages(elements: Elements, links: list[Link], nodes: Nodes, bases: Array) -> Array:
