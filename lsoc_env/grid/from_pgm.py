@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.grid.circuit import Circuit, star_legs
 from lsoc_env.grid.comparison import NOT_CONVERGED, Solution
 from lsoc_env.grid.model import BASE_KVA, UNRATED_KVA, Branches, Buses, Grid, Loads, Sources
+from lsoc_env.grid.unread import Element, Known, unread
 
 BASE_VA = 1000 * BASE_KVA
 _UNSET = -128  # of a small whole number
@@ -20,6 +22,23 @@ _THREE = "three_winding_transformer"
 _UNITS = {"sym_load": 1, "asym_load": 1, "sym_gen": -1, "asym_gen": -1}  # the sign of their demand
 _READ = ("node", "source", "shunt", _THREE, *_BRANCHES, *_UNITS)
 _IGNORED = ("sensor", "fault", "transformer_tap_regulator")
+_ENDS = "from_node to_node from_status to_status"
+_WINDINGS = "u[123] [up]k [up]k_* clock* tap_pos tap_nom tap_min tap_max tap_side tap_size"
+_KNOWN = Known(
+    read={
+        "node": "u_rated",
+        "source": "node status u_ref u_ref_angle sk rx_ratio",
+        "shunt": "node status g1 b1",
+        "line": f"{_ENDS} r1 x1 i_n",
+        "link": _ENDS,
+        "generic_branch": f"{_ENDS} r1 x1 k theta sn",
+        "transformer": f"{_ENDS} {_WINDINGS} sn",
+        _THREE: f"node_? status_? {_WINDINGS} sn_?",
+        **dict.fromkeys(_UNITS, "node status p_specified q_specified"),
+    },
+    harmless="id name winding_* [rxcgb]0 tan0 z01_ratio *_zero_sequence ?_grounding_*",
+    neglected="c1 tan1 g1 b1 i0 p0 type",
+)
 
 
 def is_pgm(top: Any) -> bool:
@@ -44,6 +63,7 @@ class _Edge(NamedTuple):
     model: _Model
     solved_w: float  # into the start
     solved_loading: float
+    is_switch: bool = False
 
 
 def from_pgm(top: dict[str, Any]) -> Grid:
@@ -51,36 +71,40 @@ def from_pgm(top: dict[str, Any]) -> Grid:
     node, three = tables["node"], tables[_THREE]
     bus = {node_id: at for at, node_id in enumerate(node["id"].tolist())}
     # Each three-winding transformer gets a bus for its star point.
-    volts = node["u_rated"][[*bus.values(), *(bus[at] for at in three["node_1"])]]
+    wound = [[bus[at] for at in three[f"node_{side}"]] for side in (1, 2, 3)]
+    volts = np.r_[node["u_rated"], node["u_rated"][np.array(wound, int)].max(0)]
     names = np.array([*_names(tables, "node"), *(f"transformer {at} star" for at in three["id"])])
     edges = list(_edges(tables, result, bus, volts))
-    joined = [(e.start, e.end) for e in edges if e.is_closed and e.name.startswith("link")]
-    if not (edges := [e for e in edges if not (e.is_closed and e.name.startswith("link"))]):
+    joined = [(e.start, e.end) for e in edges if e.is_closed and e.is_switch]
+    if not (edges := [e for e in edges if not (e.is_closed and e.is_switch)]):
         raise InputError("has no line or transformer")
-    name, start, end, is_closed, models, solved_w, loading = zip(*edges, strict=True)
+    name, start, end, is_closed, models, solved_w, loading, is_switch = zip(*edges, strict=True)
     z, tap, va, shift = map(np.array, zip(*models, strict=True))
     ends, rating_kva = np.array([start, end]), np.where(va > 0, va / 1000, UNRATED_KVA)
 
-    notes, solution = [], None
-    if len(shunts := _names(tables, "shunt")[tables["shunt"]["status"] == 1]):
+    notes, solution, shunt = unread(_elements(top), _KNOWN), None, tables["shunt"]
+    if len(shunts := _names(tables, "shunt")[(shunt["status"] == 1) & (shunt["b1"] != 0)]):
         notes.append(f"reactive compensation is not modelled, and left out: {listing(shunts)}")
     if np.isfinite(result["node"]["u"]).all():
-        load_w = sum(result[kind]["p"].sum() for kind, sign in _UNITS.items() if sign > 0)
+        load_w = sum(result[kind]["p"].sum() for kind in ("sym_load", "asym_load", "shunt"))
         flows = np.array(solved_w) / 1000, np.array(loading)
         solution = Solution("power-grid-model's solution", *flows, load_w / 1000)
     else:
         notes.append(NOT_CONVERGED.format("power-grid-model"))
+    if len(uneven := np.r_[_names(tables, "asym_load"), _names(tables, "asym_gen")]):
+        notes.append(f"the phases are added up, though one may carry more, in {listing(uneven)}")
     source = tables["source"][tables["source"]["status"] == 1]
+    loads, is_live = _loads(tables, bus)
     return Circuit(
         buses=Buses(names, volts / 1000, np.full((len(volts), 2), np.nan)),
         bus_is_live=np.ones(len(volts), bool),
         joined=np.reshape(joined, (-1, 2)).astype(int).T,
         branches=Branches(np.array(name), ends[0], ends[1], z.real, z.imag, tap, rating_kva),
         is_closed=np.array(is_closed),
-        is_line=np.array([text.startswith(("line", "link")) for text in name]),
+        is_line=np.strings.startswith(name, "line") | is_switch,
         shift_degrees=shift,
-        loads=_loads(tables, bus),
-        load_is_live=np.concatenate([tables[kind]["status"] == 1 for kind in _UNITS]),
+        loads=loads,
+        load_is_live=is_live,
         sources=_sources(source, bus),
         source_degrees=np.degrees(np.nan_to_num(source["u_ref_angle"])),
         devices=None,
@@ -89,8 +113,20 @@ def from_pgm(top: dict[str, Any]) -> Grid:
     ).to_grid()
 
 
+def _elements(top: dict[str, Any]) -> Iterator[Element]:
+    """As the file has them, since the library passes over an attribute that it does not know."""
+    for kind, rows in top.get("data", top).items():
+        for row in () if kind.endswith(("sensor", "fault")) else rows:
+            if not isinstance(row, dict):
+                row = dict(zip(top["attributes"][kind], row, strict=True))
+            yield kind, f"id {row.get('id')}", row
+
+
 def _opened(top: dict[str, Any]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The input's tables, and those of its balanced solution, which are NaN if there is none."""
+    """The input's tables, and those of its balanced solution, which are NaN if there is none.
+
+    Its currents are those of the worst phase, if the input has what an asymmetric flow needs.
+    """
     import power_grid_model as pgm
     from power_grid_model.errors import IterationDiverge, PowerGridError, SparseMatrixError
     from power_grid_model.utils import json_deserialize
@@ -109,8 +145,13 @@ def _opened(top: dict[str, Any]) -> tuple[dict[str, Array], dict[str, Array]]:
         check_limit(len(tables["node"]), "buses", "the grid")
         result = {k: pgm.initialize_array("sym_output", k, len(tables[k])) for k in _READ}
         with contextlib.suppress(IterationDiverge, SparseMatrixError):
-            solved: Any = pgm.PowerGridModel(data).calculate_power_flow(max_iterations=30)
-            result |= {getattr(kind, "value", kind): table for kind, table in solved.items()}
+            solve: Any = partial(pgm.PowerGridModel(data).calculate_power_flow, max_iterations=30)
+            result |= {getattr(kind, "value", kind): table for kind, table in solve().items()}
+            is_uneven = len(tables["asym_load"]) + len(tables["asym_gen"])
+            with contextlib.suppress(PowerGridError):
+                for kind, table in solve(symmetric=False).items() if is_uneven else ():
+                    for key in {"i_from", "i_to", "i_1", "i_2", "i_3"} & set(table.dtype.names):
+                        result[getattr(kind, "value", kind)][key] = table[key].max(1)
     except PowerGridError as error:
         raise InputError(f"power-grid-model: {str(error).strip().splitlines()[0]}") from None
     return tables, result
@@ -128,14 +169,19 @@ def _edges(
             start, end = bus[row["from_node"]], bus[row["to_node"]]
             is_closed = bool(row["from_status"] == row["to_status"] == 1)
             model = _model(kind, row, volts[start], volts[end])
-            yield _Edge(name, start, end, is_closed, model, solved["p_from"], solved["loading"])
+            va = np.sqrt(3) * max(solved["i_from"] * volts[start], solved["i_to"] * volts[end])
+            flow = solved["p_from"], va / (model.rating_va or np.inf)
+            # A link between voltage levels is an ideal transformer.
+            is_switch = kind == "link" and 0.8 <= volts[start] / volts[end] <= 1.25
+            yield _Edge(name, start, end, is_closed, model, *flow, is_switch)
     for star, (row, solved) in enumerate(
         zip(tables[_THREE], result[_THREE], strict=True), len(bus)
     ):
         ends = [bus[row[f"node_{side}"]] for side in (1, 2, 3)]
         for side, model in enumerate(_legs(row, volts[ends]), 1):
             name, is_closed = f"transformer {row['id']} winding {side}", row[f"status_{side}"] == 1
-            flow = solved[f"p_{side}"], solved[f"s_{side}"] / model.rating_va
+            va = np.sqrt(3) * solved[f"i_{side}"] * volts[ends[side - 1]]
+            flow = solved[f"p_{side}"], va / model.rating_va
             yield _Edge(name, ends[side - 1], star, bool(is_closed), model, *flow)
 
 
@@ -197,13 +243,18 @@ def _sources(source: Array, bus: dict[int, int]) -> Sources:
     return Sources(at, np.nan_to_num(source["u_ref"], nan=1), ratio * x, x)
 
 
-def _loads(tables: dict[str, Array], bus: dict[int, int]) -> Loads:
-    """Loads and generators. The phases of an asymmetric one are added up."""
-    kva, is_load = [], []
+def _loads(tables: dict[str, Array], bus: dict[int, int]) -> tuple[Loads, Array]:
+    """Loads, generators and the shunts that take real power; and which are in service."""
+    tables = tables | {"shunt": tables["shunt"][np.abs(tables["shunt"]["g1"]) > 0]}
+    kinds, kva, is_load = [*_UNITS, "shunt"], [], []
     for kind, sign in _UNITS.items():
         va = tables[kind]["p_specified"] + 1j * np.nan_to_num(tables[kind]["q_specified"])
         kva.append(sign * (va if va.ndim == 1 else va.sum(1)) / 1000)
         is_load.append(np.full(len(va), sign > 0))
-    names = np.concatenate([_names(tables, kind) for kind in _UNITS])
-    at = np.array([bus[node] for kind in _UNITS for node in tables[kind]["node"]], int)
-    return Loads.of(names, at, np.concatenate(kva), np.concatenate(is_load))
+    volts = tables["node"]["u_rated"][[bus[node] for node in tables["shunt"]["node"]]]
+    kva.append(tables["shunt"]["g1"] * volts**2 / 1000)
+    is_load.append(np.ones(len(volts), bool))
+    names = np.concatenate([_names(tables, kind) for kind in kinds])
+    at = np.array([bus[node] for kind in kinds for node in tables[kind]["node"]], int)
+    is_live = np.concatenate([tables[kind]["status"] == 1 for kind in kinds])
+    return Loads.of(names, at, np.concatenate(kva), np.concatenate(is_load)), is_live
