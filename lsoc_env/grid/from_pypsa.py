@@ -57,7 +57,7 @@ _KNOWN = Known(
     | {"buses": "name v_nom x y v_mag_pu_set carrier=ac", "series": "p_set q_set v_mag_pu_set"},
     # Labels; results; settings of optimisation that leave the ratings alone; Ding0's additions.
     harmless="name type unit location control generator sub_network model length [pq] [pq][01] "
-    "v_nom v_mag_pu v_mag_pu_m?? v_ang* [rxgb]_pu* *_opt mu_* marginal_* *_cost* discount_rate lifetime "
+    "v_nom v_mag_pu* v_ang* [rxgb]_pu* *_opt mu_* marginal_* *_cost* discount_rate lifetime "
     "build_year terrain_factor ?_nom_m?? p_nom_* p_m??_pu s_max_pu=1 sign=-1 efficiency* weight "
     "*state_of_charge* p_dispatch p_store standing_loss inflow spill committable status start_up "
     "shut_down *_time* ramp_* e_sum_* *_id in_building kind type_info subtype sector geom* "

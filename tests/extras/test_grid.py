@@ -148,7 +148,7 @@ def test_opendss_elements_are_handled_or_refused(tmp_path):
     grid = load_grid(os.path.relpath(tmp_path / "town.dss"))
     assert Path.cwd() == before
     assert grid.loads.generation_kw == pytest.approx([200, 0], abs=1)
-    assert "gone" in grid.notes[0] and grid.ties.name.tolist() == ["tie"]
+    assert "gone" in " ".join(grid.notes) and grid.ties.name.tolist() == ["tie"]
     for extra, message in [
         ("new isource.cell bus1=a", "Isource.cell"),
         ("nonsense", "OpenDSS"),
