@@ -8,7 +8,8 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.model.observed import as_batch, observed_states
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, allowed_levels
+from lsoc_env.model.state import Observation
+from policies.choices import within_rules
 
 
 class Policy(Protocol):
@@ -71,15 +72,8 @@ class FixedPolicy(Batched, ReadsState):
         pass
 
     def act_batch(self, observations: Observation) -> Array:
-        """A level that is not allowed gives way to the last one notified, and that to 0."""
-        problem, state = self._problem, observed_states(self._problem, observations)
-        allowed, last = allowed_levels(problem, state), state.notified[:, -1]
-        env, load = np.arange(len(last))[:, None], np.arange(last.shape[1])
-        actions = np.zeros((len(last), len(problem.n_choices)), np.int64)
-        actions[:, : last.shape[1]] = np.where(
-            allowed[env, load, self._level], self._level, last * allowed[env, load, last]
-        )
-        return actions
+        state = observed_states(self._problem, observations)
+        return within_rules(self._problem, state, self._level)
 
 
 def no_curtailment(problem: Problem) -> FixedPolicy:

@@ -13,8 +13,13 @@ from tests.cases import ROOT
 pytestmark = pytest.mark.extras  # it reads the source, which the installed wheel's tests lack
 
 PUBLIC = {"lsoc_env": lsoc_env.__all__, "lsoc_env.wrappers": lsoc_env.wrappers.__all__}
-# Options, the Policy protocol and the files of a run. They tell nothing of the world.
-PLUMBING = {"policies.options", "policies.policy", "policies.learned.checkpoints"}
+# Options, the Policy protocol, documented choices and a run's files. They tell nothing secret.
+PLUMBING = {
+    "policies.options",
+    "policies.policy",
+    "policies.choices",
+    "policies.learned.checkpoints",
+}
 GRAPH = ["graph_inputs", "graph_network", "graph_training", "sampling"]
 HINDSIGHT = ["features", "network", "policy", "advantages", "targets", "learning", "training"]
 GROUPS = {

@@ -10,29 +10,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lsoc_env import Problem, action_masks
+from policies.choices import (
+    CHARGE,
+    DISCHARGE,
+    FIRST_SITE,
+    PUT_OFF,
+    RUN,
+    first_allowed,
+    known_slices,
+    with_idle,
+)
 from policies.options import RandomOptions, ScheduleOptions
 from policies.policy import Batched, ReadsState
 
 Array = NDArray[Any]
 Observations = Mapping[str, Array]
 
-# The choices of sources, as docs/event.md lists them.
-PUT_OFF, DISCHARGE, CHARGE, RUN, FIRST_SITE = 1, 1, 2, 1, 2
-
 
 class _Blind(Batched, ReadsState):
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._first_choice = problem, problem.n_choices.cumsum() - problem.n_choices
+        self._problem = problem
 
     def reset(self) -> None:
         pass
-
-    def _allowed(self, masks: Array, wanted: Array) -> Array:
-        """Where a wanted choice would be rejected, take the lowest one that would not."""
-        n_choices = self._problem.n_choices
-        choice = np.arange(n_choices.sum()) - np.repeat(self._first_choice, n_choices)
-        lowest = np.minimum.reduceat(np.where(masks, choice, choice.max()), self._first_choice, 1)
-        return np.where(np.take_along_axis(masks, self._first_choice + wanted, 1), wanted, lowest)
 
 
 class SparseRandom(_Blind):
@@ -48,13 +48,14 @@ class SparseRandom(_Blind):
         So episodes differ, and no batch, worker or rounding can change an episode's actions.
         """
         masks = action_masks(self._problem, observations)
-        n_choices, wanted = self._problem.n_choices, []
+        known = max(entries.stop for entries in known_slices(self._problem).values())
+        n_choices, wanted = self._problem.n_choices[:known], []
         shown = np.hstack([observations[key] for key in ("hour", "day", "feeders_out")])
         for words in shown.astype(np.int64).tolist():
             rng = np.random.default_rng([self._options.seed, *words])
             acts = (rng.random(len(n_choices)) < self._options.rate) & (n_choices > 1)
             wanted.append(acts * rng.integers(1, n_choices.clip(min=2)))
-        return self._allowed(masks, np.array(wanted))
+        return first_allowed(self._problem, masks, with_idle(self._problem, np.array(wanted)))
 
 
 class Schedule(_Blind):
@@ -88,7 +89,7 @@ class Schedule(_Blind):
         wanted = np.zeros((len(hour), len(problem.n_choices)), np.int64)
         for kind, entries in problem.action_slices.items():
             wanted[:, entries] = by_kind.get(kind, 0)
-        return self._allowed(masks, wanted)
+        return first_allowed(problem, masks, wanted)
 
 
 def _within(clock: Array, period: tuple[int, int]) -> Array:

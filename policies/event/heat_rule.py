@@ -10,6 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lsoc_env import Problem, Sensitivities, action_masks
+from policies.choices import (
+    CHARGE,
+    DISCHARGE,
+    FIRST_SITE,
+    PUT_OFF,
+    RUN,
+    SOLAR_OFF,
+    first_allowed,
+    known_slices,
+)
 from policies.options import HeatRuleOptions
 from policies.policy import Batched, ReadsState
 
@@ -22,8 +32,6 @@ USUAL_OIL_C, OIL_MEMORY = 90, 0.72  # an hour leaves this share of the oil's exc
 USUAL_OUT = 2  # feeders
 LEAST_WEIGHT = 0.02  # a lower one counts as 0, which makes the backward pass quick
 CABLE_WIDTH = 0.1  # the overload from which a cable counts in full
-# The choices of sources, as docs/event.md lists them.
-PUT_OFF, SOLAR_OFF, DISCHARGE, CHARGE, RUN, FIRST_SITE = 1, 2, 1, 2, 1, 2
 
 # For each kind of world, the defaults that differ from those of `HeatRuleOptions`.
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -73,7 +81,6 @@ class HeatRule(Batched, ReadsState):
         given = options.model_dump(exclude_unset=True)
         self._problem, self._options = problem, default_options(problem).model_copy(update=given)
         self._model = Sensitivities(problem, cables=True, loads=problem.controlled)
-        self._first_choice = problem.n_choices.cumsum() - problem.n_choices
         # (AHEAD, contracts): the mean, by linear interpolation, over the dwell period of a notice.
         contracts = problem.contracts
         periods = zip(contracts.notice_hours, contracts.dwell_hours[:, -1], strict=True)
@@ -88,21 +95,18 @@ class HeatRule(Batched, ReadsState):
     def act_batch(self, observations: Observations) -> Array:
         problem, values = self._problem, self._values(observations)
         masks = action_masks(problem, observations)
-        actions = np.zeros((len(masks), len(problem.n_choices)), np.int64)
-        for kind, entries in problem.action_slices.items():
-            if kind in self._options.without:
-                continue
-            at = np.searchsorted(problem.controlled, getattr(problem, kind).load)
-            at_loads = Values(*(part[..., at] for part in values))
-            wanted = getattr(self, f"_{kind}")(observations, at_loads)
-            first = self._first_choice[entries]
-            if kind == "contracts":
-                actions[:, entries] = _nearest_level(
-                    wanted, masks, first, problem.contracts.n_levels
-                )
-            else:
-                actions[:, entries] = wanted * np.take_along_axis(masks, first + wanted, 1)
-        return actions
+        wanted = np.zeros((len(masks), len(problem.n_choices)), np.int64)
+        for kind, entries in known_slices(problem).items():
+            if kind not in self._options.without:
+                at = np.searchsorted(problem.controlled, getattr(problem, kind).load)
+                at_loads = Values(*(part[..., at] for part in values))
+                wanted[:, entries] = getattr(self, f"_{kind}")(observations, at_loads)
+        # A contract that is to curtail takes the highest level that is allowed.
+        n_levels, wishes = problem.contracts.n_levels, []
+        for below in range(1, n_levels.max()):
+            wishes.append(wanted.copy())
+            wishes[-1][:, : len(n_levels)] *= (n_levels - below).clip(min=0)
+        return first_allowed(problem, masks, *wishes)
 
     def _values(self, seen: Observations) -> Values:
         """value = urgency · Σ over components of weight · rating · ∂ loading / ∂ kW, where
@@ -219,14 +223,3 @@ def _hotter_to_come_c(seen: Observations) -> Array | float:
     is_later = np.arange(offset_c.shape[1]) > today
     excess_c = np.where(is_later, offset_c - np.take_along_axis(offset_c, today, 1), -np.inf)
     return np.where(is_later.any(1), excess_c.max(1), 0)[:, None]
-
-
-def _nearest_level(curtail: Array, masks: Array, first_choice: Array, n_levels: Array) -> Array:
-    """The highest level that the masks allow where `curtail` is set, and elsewhere the lowest."""
-    lowest, highest = np.full(curtail.shape, -1), np.zeros(curtail.shape, np.int64)
-    for step in range(n_levels.max()):
-        level = np.minimum(step, n_levels - 1)
-        allowed = masks[:, first_choice + level]
-        lowest = np.where(allowed & (lowest < 0), level, lowest)
-        highest = np.where(allowed, level, highest)
-    return np.where(curtail, highest, lowest.clip(min=0))

@@ -12,9 +12,10 @@ from lsoc_env.model import batteries, generators, solar, vehicles
 from lsoc_env.model.observed import observed_state
 from lsoc_env.model.part import NamedArrays
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, allowed_choices, contracts_only
+from lsoc_env.model.state import Observation, State
 from lsoc_env.valuation.currents import along_axis, for_customers
 from lsoc_env.valuation.sensitivities import TransposedPtdf, directed
+from policies.choices import known_slices, with_idle, within_rules
 from policies.lookahead.forecast import expected_scenario
 from policies.options import Thresholds
 from policies.policy import ReadsState
@@ -66,20 +67,15 @@ class Rule(ReadsState):
         ahead = self._ahead[self._ahead < problem.hours - state.hour[0]]
         with one_blas_thread:
             relief, cautious = self._relief(state, ahead)
-        action = contracts_only(problem, state, self._levels(relief, ahead))
+        wanted = with_idle(problem, self._levels(relief, ahead))
         part_state, served = problem.named(state.part_state), self._flows.outages.served[0]
         relief, cautious = relief.real, cautious.real
         relief[:, ~served] = 1
-        for resource in problem.resources:
-            if resource.kind not in self._options.without:
-                choose = getattr(self, f"_{resource.kind}")
-                wanted = choose(
-                    relief[:, resource.load], cautious[resource.load], ahead, part_state
-                )
-                allowed = allowed_choices(problem, resource, state)[0]
-                entries = problem.action_slices[resource.kind]
-                action[entries] = wanted * allowed[np.arange(len(wanted)), wanted]
-        return action
+        for kind, entries in known_slices(problem).items():
+            if kind != "contracts" and kind not in self._options.without:
+                choose, load = getattr(self, f"_{kind}"), getattr(problem, kind).load
+                wanted[entries] = choose(relief[:, load], cautious[load], ahead, part_state)
+        return np.asarray(within_rules(problem, state, wanted)[0])
 
     def _relief(self, state: State, ahead: Array) -> tuple[Array, Array]:
         """The factors (hours ahead, loads); and cautious ones for now, at `start` − `margin`."""

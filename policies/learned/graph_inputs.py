@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lsoc_env import InputError, Problem, SupplyGraph, action_masks
+from policies.choices import DEPOT, FIRST_SITE
 
 Array = NDArray[Any]
 Observations = Mapping[str, Array]
 
-DEPOT, FIRST_SITE = -1, 2  # a generator's `generator_site` there, and its first choice of a site
+
 AHEAD = np.array([0, 2, 4, 7, 12])  # the hours whose forecast is read
 #: The columns of each table.
 WIDTHS = {

@@ -9,7 +9,8 @@ from lsoc_env.base.memo import Memo
 from lsoc_env.model.contracts import Contracts
 from lsoc_env.model.observed import observed_state
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import Observation, State, allowed_levels, contracts_only
+from lsoc_env.model.state import Observation, State, allowed_levels
+from policies.choices import within_rules
 from policies.lookahead.contracts import Choices
 from policies.lookahead.forecast import expected_scenario
 from policies.options import Lookahead, Rolling
@@ -53,7 +54,7 @@ class LookaheadPolicy(ReadsState):
             action, self.status = _solved.get(digest(self._key, *state), decide)
         else:
             action, self.status = decide()
-        return contracts_only(self.problem, state, action)
+        return np.asarray(within_rules(self.problem, state, action)[0])
 
 
 def notices(contracts: Contracts, state: State, plan: Array) -> Array:

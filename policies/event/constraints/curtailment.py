@@ -4,8 +4,9 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.model.rebound import Rebound
-from lsoc_env.model.state import State, contracts_only
+from lsoc_env.model.state import State
 from lsoc_env.valuation.scenarios import sheddable_kw
+from policies.choices import within_rules
 from policies.event.constraints.formulation import Formulation, before, read
 from policies.lookahead.contracts import Choices, level_variables, minimum_dwell, one_level_per_hour
 
@@ -26,7 +27,7 @@ def nearest_requests(
     planned = levels[due.clip(max=model.hours - 1), np.arange(len(due))] * (due < model.hours)
     thresholds = contracts.levels[:, :-1] + round_up_from * np.diff(contracts.levels)
     level = ((planned[:, None] > thresholds) & contracts.exists[:, 1:]).sum(1)
-    return contracts_only(model.problem, state, level)[: len(contracts)]
+    return np.asarray(within_rules(model.problem, state, level)[0, : len(contracts)])
 
 
 class Curtailment:

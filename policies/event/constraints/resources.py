@@ -5,8 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.model.state import State, allowed_choices
+from lsoc_env.model.state import State
 from lsoc_env.valuation.currents import for_customers
+from policies.choices import within_rules
 from policies.event.constraints.batteries import BatteryStorage
 from policies.event.constraints.curtailment import Curtailment
 from policies.event.constraints.formulation import Formulation
@@ -70,14 +71,7 @@ def requests(
     state: State,
     round_up_from: float,
 ) -> Array:
-    """The action for the hour of `state`. A unit's choice that the rules would refuse becomes 0.
-
-    The contracts' notices keep the rules already, by `nearest_requests`.
-    """
-    problem, hour = model.problem, int(state.hour[0] - model.state.hour[0])
-    action = [families["contracts"].choose(values, hour, state, round_up_from)]
-    for resource in problem.resources:
-        wanted = families[resource.kind].choose(values, hour, state, round_up_from)
-        allowed = allowed_choices(problem, resource, state)[0]
-        action.append(wanted * allowed[np.arange(len(wanted)), wanted])
-    return np.concatenate(action)
+    """The action for the hour of `state`, as far as the rules allow it."""
+    hour = int(state.hour[0] - model.state.hour[0])
+    wanted = [family.choose(values, hour, state, round_up_from) for family in families.values()]
+    return np.asarray(within_rules(model.problem, state, np.concatenate(wanted))[0])

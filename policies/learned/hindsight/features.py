@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from lsoc_env import InputError, Problem, Sensitivities, SupplyGraph
+from policies.choices import DEPOT, known_slices
 
 Array = NDArray[Any]
 Observations = Mapping[str, Array]
@@ -16,7 +17,6 @@ Observations = Mapping[str, Array]
 AHEAD = np.array([0, 3, 8])  # the hours for which loadings are predicted
 FORECAST_AHEAD = np.array([0, 2, 5, 8, 12, 18])  # and those for which the city's forecast is read
 WIDTHS = {"city": 19, "transformers": 17, "loads": 15}  # the columns of each table
-DEPOT = -1
 # Event's own figures. They only give the inputs their shape, so other tasks need none of theirs.
 LIMIT, USUAL_OIL_C = 1.33, 90  # about the loading that can be carried for long
 BASE_HAZARD, HAZARD_PER_AGEING = 0.004, 4e-5
@@ -61,7 +61,7 @@ class Features:
         #: Where each kind's units, or the generators' sites, stand among the controlled loads.
         self.at = {
             kind: np.searchsorted(problem.controlled, getattr(problem, kind).load)
-            for kind in problem.action_slices
+            for kind in known_slices(problem)
         }
         total = problem.demand.forecast_kva.sum(2)
         self._demand = total / max(total.max(), 1e-9)

@@ -5,12 +5,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from lsoc_env import Problem, action_masks
+from policies.choices import (
+    CHARGE,
+    DISCHARGE,
+    FIRST_SITE,
+    PUT_OFF,
+    RUN,
+    first_allowed,
+    known_slices,
+    with_idle,
+)
 from policies.learned.hindsight import network
 from policies.learned.hindsight.features import Array, Features, Inputs, Observations
 from policies.policy import Batched, ReadsState
 
-# The choices of sources, as docs/event.md lists them.
-PUT_OFF, DISCHARGE, CHARGE, RUN, FIRST_SITE = 1, 1, 2, 1, 2
 # A site looks better while no generator relieves it, and one on the road can answer no failure.
 TRUST, TRIP_USD_PER_KW = 1.0, 6.0
 
@@ -21,7 +29,6 @@ class HindsightPolicy(Batched, ReadsState):
     def __init__(self, problem: Problem, weights: Mapping[str, Array]) -> None:
         self.features, self.weights = Features(problem), weights
         self._problem = problem
-        self._first_choice = problem.n_choices.cumsum() - problem.n_choices
 
     def reset(self) -> None:
         pass
@@ -38,18 +45,13 @@ class HindsightPolicy(Batched, ReadsState):
         """What the masks bar gives way to 0, and for a contract to the level that it has."""
         problem, masks = self._problem, action_masks(self._problem, seen)
         wanted = np.zeros((len(masks), len(problem.n_choices)), np.int64)
-        otherwise, contracts = wanted.copy(), problem.action_slices["contracts"]
-        for kind, entries in problem.action_slices.items():
+        for kind, entries in known_slices(problem).items():
             if kind != "solar":
                 at_units = outputs[:, self.features.at[kind]]
                 wanted[:, entries] = getattr(self, f"_{kind}")(seen, at_units)
         last = seen["notified"][:, -len(problem.contracts.load) :]
-        otherwise[:, contracts] = np.abs(last[..., None] - problem.contracts.levels).argmin(-1)
-
-        def allowed(choices: Array) -> Array:
-            return np.take_along_axis(masks, self._first_choice + choices, 1)
-
-        return np.where(allowed(wanted), wanted, otherwise * allowed(otherwise))
+        level = np.abs(last[..., None] - problem.contracts.levels).argmin(-1)
+        return first_allowed(problem, masks, wanted, with_idle(problem, level))
 
     def _contracts(self, seen: Observations, outputs: Array) -> Array:
         """To the highest level, or not at all."""
