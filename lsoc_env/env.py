@@ -13,8 +13,9 @@ from lsoc_env.base.errors import InputError, unknown
 from lsoc_env.base.identity import agrees
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.ledger import Ledger
+from lsoc_env.engine.outcome import Outcome
 from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
-from lsoc_env.engine.transition import Outcome, as_action, transition
+from lsoc_env.engine.transition import as_action, transition
 from lsoc_env.model.draws import draw_episode, supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.scenario import start_episodes
@@ -158,7 +159,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         lost_kw = None if outcome.lost_kw is None else outcome.lost_kw[0]
         levels, rejected = outcome.levels[0], outcome.rejected[0]
         info = step_info(self._engine.ledger, levels, rejected, totals, ledger, lost_kw)
-        reward = totals.item(REVENUE) - totals.item(PENALTY)
+        reward = float(outcome.reward_of(0))
         return state, (self._engine.observe_one(state), reward, hour == problem.hours, False, info)
 
     def action_masks(self) -> Array:

@@ -9,8 +9,8 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, listing
 from lsoc_env.grid.model import DEVICE_KINDS, Grid
 from lsoc_env.model.batteries import Batteries, BatterySettings
+from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.generators import Generators, GeneratorSettings
-from lsoc_env.model.part import Resource
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.siting import Units, by_seed, hosts
 from lsoc_env.model.solar import Solar, SolarSettings
@@ -50,7 +50,7 @@ def build_resources(
     seed: int,
     form: FileFormat,
     notes: list[str],
-) -> list[Resource]:
+) -> list[CoreResource]:
     loads = problem.grid.loads
     peak_kw: Array = problem.demand.forecast_kva.max((0, 1)) * loads.power_factor
     # What stands at the substation itself is often other feeders' load, lumped into one.
@@ -92,7 +92,7 @@ def build_resources(
             f"no demand at their bus, so these sources give nothing: {listing(idle)}{hint}"
         )
 
-    found: list[Resource] = []
+    found: list[CoreResource] = []
     if "vehicles" in units:
         found.append(Vehicles.of(units["vehicles"], s.vehicles or VehicleSettings(), problem.clock))
     if "solar" in units:
@@ -111,7 +111,9 @@ def build_resources(
     )
 
 
-def _in_version_1(problem: Problem, s: PartSettings, kind: Resource, exports: Array) -> Resource:
+def _in_version_1(
+    problem: Problem, s: PartSettings, kind: CoreResource, exports: Array
+) -> CoreResource:
     if isinstance(kind, Vehicles):
         settings = s.vehicles or VehicleSettings()
         most_kwh = common_bound(

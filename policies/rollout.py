@@ -10,7 +10,8 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 from lsoc_env.engine.core import Engine
-from lsoc_env.engine.transition import Outcome, as_action, transition
+from lsoc_env.engine.outcome import FLOWS, Outcome
+from lsoc_env.engine.transition import as_action, transition
 from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State, initial_state
@@ -35,9 +36,8 @@ class Step(NamedTuple):
 
     state: State  # before the action
     action: Array
-    outcome: Outcome
+    outcome: Outcome  # with its flows
     following: State
-    edge_flow: Array  # (batch, edges) in the Engine's buffer, which the next step overwrites
     seconds: float = 0.0  # that the decision took, for the whole batch
     status: str = ""  # of the policy's solver, if it has one
 
@@ -87,8 +87,8 @@ def play_actions(problem: Problem, draws: Array, actions: Array) -> Iterator[Ste
 
 
 def _step(engine: Engine, state: State, action: Array, draws: Array) -> Step:
-    following, outcome = transition(engine, state, np.atleast_2d(action), draws)
-    return Step(state, action, outcome, following, engine.settlement.buffers.edge_flow)
+    following, outcome = transition(engine, state, np.atleast_2d(action), draws, FLOWS)
+    return Step(state, action, outcome, following)
 
 
 def fixed_plan(problem: Problem, policy: Policy, state: State | None = None) -> Iterator[Step]:

@@ -6,8 +6,8 @@ from itertools import groupby
 from experiments.dispatch.clock import Clock
 from experiments.dispatch.notices import NOW, PLANNED
 from experiments.dispatch.trajectory import Trajectory
+from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.generators import FIRST_SITE
-from lsoc_env.model.part import Resource
 from lsoc_env.model.problem import Problem
 
 COLUMNS = ["status", "source", "kind", "order", "load", "rated_kw", "from", "until"]
@@ -31,7 +31,7 @@ def order_rows(problem: Problem, trajectory: Trajectory, clock: Clock) -> list[l
 
 
 def _runs(
-    problem: Problem, resource: Resource, trajectory: Trajectory
+    problem: Problem, resource: CoreResource, trajectory: Trajectory
 ) -> Iterator[tuple[int, int, list[object]]]:
     orders, part_state = _ORDERS[resource.kind], problem.named(trajectory.played.part_state)
     for unit, choices in enumerate(trajectory.actions[:, problem.action_slices[resource.kind]].T):

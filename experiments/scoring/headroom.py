@@ -66,7 +66,7 @@ def _most_gain(
     gain = ((for_customers(problem, marginal_value) - prices.shed).clip(min=0) * most_kw).sum()
     for resource in problem.resources:
         magnitude = np.abs(at(resource.load))
-        moves = resource is problem.generators
+        moves = resource.moves
         gain += (
             magnitude.max(2).sum() * resource.kw.sum() if moves else (magnitude @ resource.kw).sum()
         )

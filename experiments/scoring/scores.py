@@ -7,7 +7,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.ledger import Ledger
-from lsoc_env.engine.settlement import DEMAND_KVA, OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
+from lsoc_env.engine.settlement import DEMAND_KVA, OVERLOAD, UNSERVED_KVA
 from lsoc_env.model.failures import describe_path
 from lsoc_env.model.problem import Problem
 from policies.rollout import Step, play_actions
@@ -39,11 +39,12 @@ def score_steps(problem: Problem, steps: Iterable[Step]) -> Scores:
     hourly, statuses, peak_flow = [], [], np.zeros(())
     for step in steps:
         outcome, batch = step.outcome, len(step.state.hour)
-        peak_flow = np.maximum(peak_flow, np.abs(step.edge_flow))
+        peak_flow = np.maximum(peak_flow, np.abs(step.outcome.edge_flow))
         hourly.append(
             (
                 step.action.reshape(batch, -1).astype(np.int16),
                 step.state.out,
+                outcome.reward,
                 outcome.totals,
                 outcome.rejected.sum(1),
                 np.empty((batch, 0)) if outcome.ledger is None else outcome.ledger,
@@ -51,12 +52,12 @@ def score_steps(problem: Problem, steps: Iterable[Step]) -> Scores:
             )
         )
         statuses.append(step.status)
-    actions, out, totals, rejected, ledger, seconds = (
+    actions, out, rewards, totals, rejected, ledger, seconds = (
         np.stack(part, axis=1) for part in zip(*hourly, strict=True)
     )
     return {
         "actions": actions,
-        "statistics": _statistics(problem, totals, problem.overloaded(peak_flow), rejected),
+        "statistics": _statistics(problem, rewards, totals.sum(1), peak_flow, rejected),
         "failures": np.array([describe_path(problem.grid, path) for path in out]),
         "ledger": ledger.sum(1),
         "seconds": seconds,
@@ -70,12 +71,17 @@ def score_actions(problem: Problem, draws: Array, actions: Array) -> Scores:
     return joined([score_steps(problem, steps) for steps in plays])
 
 
-def _statistics(problem: Problem, hourly_totals: Array, ever_over: Array, rejected: Array) -> Array:
-    totals, n_transformers = hourly_totals.sum(1), len(problem.network.radial.transformers)
+def _statistics(
+    problem: Problem, rewards: Array, totals: Array, peak_flow: Array, rejected: Array
+) -> Array:
+    ever_over, n_transformers = (
+        problem.overloaded(peak_flow),
+        len(problem.network.radial.transformers),
+    )
     n_cables = (problem.grid.feeders.of_branch >= 0).sum() - n_transformers
     return np.column_stack(
         [
-            (hourly_totals[..., REVENUE] - hourly_totals[..., PENALTY]).sum(1),
+            rewards.sum(1),
             100 * totals[:, UNSERVED_KVA] / totals[:, DEMAND_KVA].clip(min=1e-12),
             100 * ever_over[:, :n_transformers].sum(1) / max(n_transformers, 1),
             100 * ever_over[:, n_transformers:].sum(1) / max(n_cables, 1),
@@ -92,27 +98,24 @@ class Trace(NamedTuple):
     levels: Array  # (episodes, hours, curtailable)
     over: Array  # (episodes, hours, components) beyond the rating
     totals: Array  # (episodes, hours, columns of the settlement)
+    rewards: Array  # (episodes, hours)
     rejected: Array  # (episodes, hours, entries of an action)
     part_state: dict[str, Array]  # after each hour (episodes, hours, size)
     ledger: dict[str, Array]  # (episodes, hours)
     lost_kw: Array  # (episodes, hours, loads); with no loads where the Problem does not name them
-
-    @property
-    def rewards(self) -> Array:
-        return np.asarray(self.totals[..., REVENUE] - self.totals[..., PENALTY])
 
 
 def replay(problem: Problem, draws: Array, actions: Array) -> Trace:
     """Play given actions (episodes, hours, entries), all episodes at once."""
     hours = []
     for step in play_actions(problem, draws, actions):
-        outcome, over = step.outcome, problem.overloaded(step.edge_flow)
+        outcome, over = step.outcome, problem.overloaded(step.outcome.edge_flow)
         ledger = np.empty((len(draws), 0)) if outcome.ledger is None else outcome.ledger
         lost_kw = np.empty((len(draws), 0)) if outcome.lost_kw is None else outcome.lost_kw
-        played = outcome.levels, over, outcome.totals, outcome.rejected
+        played = outcome.levels, over, outcome.totals, outcome.reward, outcome.rejected
         hours.append((step.state.out, *played, step.following.part_state, ledger, lost_kw))
-    out, levels, over, totals, rejected, part_state, ledger, lost_kw = (
+    *played_hours, part_state, ledger, lost_kw = (
         np.stack(part, axis=1) for part in zip(*hours, strict=True)
     )
     by_name = dict(zip(ledger_names(problem), np.moveaxis(ledger, -1, 0), strict=True))
-    return Trace(out, levels, over, totals, rejected, problem.named(part_state), by_name, lost_kw)
+    return Trace._make([*played_hours, problem.named(part_state), by_name, lost_kw])

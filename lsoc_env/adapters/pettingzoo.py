@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import require
-from lsoc_env.engine.observation import BY_CONTRACT
+from lsoc_env.engine.observation import Observer
 from lsoc_env.model.problem import Problem
 
 require("pettingzoo", "multiagent")
@@ -36,21 +36,21 @@ class _Masks(tuple[Array, ...]):
 def _owners(problem: Problem) -> tuple[Array, dict[str, Array]]:
     """The feeder of each entry of an action, and of each observed array that is not common."""
     network, feeders = problem.network, np.arange(len(problem.grid.feeders.name))
-    shares = network.intact.block(problem.controlled).real
     of_load = np.zeros(len(network.loads), int)
-    of_load[problem.controlled] = (
-        shares @ (network.radial.feeder[: shares.shape[1], None] == feeders)
-    ).argmax(1)
+    for loads in np.split(network.loads, range(256, len(of_load), 256)):
+        shares = network.intact.block(loads).real
+        on_feeder = network.radial.feeder[: shares.shape[1], None] == feeders
+        of_load[loads] = (shares @ on_feeder).argmax(1)
     entries = [of_load[problem.contracts.load]]
-    for resource in problem.resources:
-        moves = resource is problem.generators
-        entries.append(np.resize(feeders, len(resource)) if moves else of_load[resource.load])
-    of_key = dict.fromkeys(BY_CONTRACT, entries[0])
-    for key, variable in problem.state_variables.items():
-        if variable.load is not None:
-            of_key[key] = of_load[variable.load]
-        elif variable.feeder is not None:
-            of_key[key] = variable.feeder
+    for units in problem.resources:
+        in_turn = np.resize(feeders, len(units))
+        entries.append(np.where(units.unit_load < 0, in_turn, of_load[units.unit_load]))
+    of_key = {}
+    for key, variable in Observer(problem).variables.items():
+        if variable.of == "load":
+            of_key[key] = of_load if variable.at is None else of_load[variable.at]
+        elif variable.of == "transformer":
+            of_key[key] = network.transformer_feeder
     return np.concatenate(entries), of_key
 
 

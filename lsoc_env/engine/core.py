@@ -1,6 +1,6 @@
 """The Engine: built from a Problem, it settles and observes a batch of States."""
 
-from collections.abc import Callable
+import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from lsoc_env.engine.settlement import Settlement
 from lsoc_env.engine.shedding import Shedding
 from lsoc_env.engine.tabulated import tables_of
 from lsoc_env.engine.workspace import Workspace
-from lsoc_env.model.part import Hour
+from lsoc_env.model.part import Hour, NamedArrays
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 from lsoc_env.model.thermal_limit import SheddingHeat
@@ -36,8 +36,8 @@ class Engine:
         self.problem, self.batch = problem, batch
         self.observer, self.ledger = Observer(problem), Ledger(problem)
         self._all, self._rest = Rows.of(np.arange(batch)), np.arange(batch)
-        #: Called in each hour while the buffers hold the loads and port flows before any shedding.
-        self.before_shedding: Callable[[], None] | None = None
+        # BLAS starts no thread for one row.
+        self._blas: Any = one_blas_thread if batch > 1 else contextlib.nullcontext()
         self._tables = tables_of(problem) if tabulated and not problem.physical else None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,41 +68,35 @@ class Engine:
     def _relief(self) -> Relief:
         return Relief(self.problem, self.flows, self.batch)
 
-    def loads(self, state: State, shed_share: Array, factor: Array | None) -> Array:
-        """Begin an hour in the buffers: demand times `factor` (batch, 1), less `shed_share`.
+    def write_loads(self, state: State, shed_share: Array, named: NamedArrays) -> Array:
+        """Begin an hour in the buffers: demand in the weather of `named`, less `shed_share`.
 
-        Resources may then change the net loads. Returns the totals, for `network`.
+        Parts may then change the net loads. Returns the totals so far.
         """
         self._check(state)
+        buffers = self.settlement.buffers
         self.flows.outages.update(self._all.envs, state.out)
-        if factor is not None:
-            self.settlement.buffers.loads.factor[:] = factor[:, 0]
-        return self.settlement.loads(self._all, state, shed_share, self.settlement.buffers)
+        if "demand_factor" in named:
+            buffers.loads.factor[:] = named["demand_factor"][:, 0]
+        return self.settlement.loads(self._all, state, shed_share, buffers)
 
-    def network(self, state: State, totals: Array, hour: Hour | None = None) -> None:
+    def solve_flows(self, state: State) -> None:
+        """Write the ports' flows for the loads in the buffers."""
+        with self._blas:
+            self.flows.actual(self._all, state, self.settlement.buffers)
+
+    def settle_flows(self, totals: Array, hour: Hour | None = None) -> None:
         """Complete the buffers and the totals. Given the `hour`, load is shed at thermal limits."""
-        if self.batch == 1:  # BLAS starts no thread for one row
-            return self._network(state, totals, hour)
-        with one_blas_thread:
-            return self._network(state, totals, hour)
-
-    def _network(self, state: State, totals: Array, hour: Hour | None) -> None:
-        self.flows.actual(self._all, state, self.settlement.buffers)
-        if self.before_shedding:
-            self.before_shedding()
-        if hour and self.shedding:
-            self.shedding.run(hour)
+        if hour and self.problem.names_lost_load:
+            self.settlement.buffers.loads.lost_kw.fill(0)
+            if self.shedding:
+                with self._blas:
+                    self.shedding.run(hour)
         self.settlement.price(self.settlement.buffers, totals)
 
-    def edge_flows(self, state: State, shed_share: Array) -> Array:
-        """(batch, edges) where loads shed `shed_share`, and no source runs."""
-        factor = self.problem.named(state.part_state).get("demand_factor")
-        self.network(state, self.loads(state, shed_share, factor))
-        return self.settlement.buffers.edge_flow.copy()
-
-    def totals(self, state: State, shed_share: Array) -> tuple[Array, Array]:
+    def totals(self, state: State, shed_share: Array, tables: bool = True) -> tuple[Array, Array]:
         """The hour's totals without any part; and the overload, if a hazard can depend on it."""
-        if self._tables is not None and self._tables.settles:
+        if tables and self._tables is not None and self._tables.settles:
             self._check(state)
             totals = np.empty((len(shed_share), 5))
             count = self._tables.settle(state, shed_share, totals, self._rest)
@@ -111,9 +105,17 @@ class Engine:
                 totals[rest] = self._totals_of(Rows.of(rest), state, shed_share)
             if count < self.batch:
                 return totals, _NO_OVERLOAD
-        totals = self.loads(state, shed_share, None)
-        self.network(state, totals)
+        totals = self.write_loads(state, shed_share, {})
+        self.solve_flows(state)
+        self.settle_flows(totals)
         return totals, self.settlement.buffers.overload
+
+    def edge_flows(self, state: State, shed_share: Array) -> Array:
+        """(batch, edges) where loads shed `shed_share`, and no part acts."""
+        totals = self.write_loads(state, shed_share, self.problem.named(state.part_state))
+        self.solve_flows(state)
+        self.settle_flows(totals)
+        return self.settlement.buffers.edge_flow.copy()
 
     def _totals_of(self, rows: Rows, state: State, shed_share: Array) -> Array:
         self.flows.outages.update(rows.envs, state.out)

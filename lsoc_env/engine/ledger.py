@@ -6,7 +6,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array, kernel, packed
 from lsoc_env.engine.buffers import LoadBuffers
-from lsoc_env.engine.settlement import PENALTY, REVENUE, UNSERVED_KVA
+from lsoc_env.engine.settlement import REVENUE, UNSERVED_KVA
 from lsoc_env.model.part import Hour
 from lsoc_env.model.problem import Problem
 
@@ -39,30 +39,31 @@ class Ledger:
     def __init__(self, problem: Problem) -> None:
         parts, loads = problem.parts, problem.grid.loads
         tallies = [*COMMON, *(name for part in parts for name in part.tallies)]
-        prices = {k: v for part in parts if problem.dollars for k, v in part.prices().items()}
-        self.costs = list(dict.fromkeys(f"{kind}_usd" for kind, _ in prices.values()))
+        prices = problem.prices if problem.dollars else ()
+        self.costs = list(dict.fromkeys(f"{kind}_usd" for _, kind, _ in prices))
         self.names = tallies + self.costs
-        priced = [(self.names.index(k), self.names.index(f"{v[0]}_usd")) for k, v in prices.items()]
+        priced = [(tallies.index(name), self.names.index(f"{k}_usd")) for name, k, _ in prices]
         nominal_kva = max(loads.kva.sum(), 1e-9)
         accounts = Accounts(
             generation_kw=loads.generation_kw,
             scheduled=problem.failures.scheduled,
             losses=np.array([tallies.index(name) for p in parts for name in p.losses], np.int64),
             priced=np.array(priced, np.int64).reshape(-1, 2),
-            prices=np.array([usd for _, usd in prices.values()], float),
+            prices=np.array([usd for *_, usd in prices], float),
             overheated=tallies.index("overheated_kwh") if "overheated_kwh" in tallies else -1,
             kva_per_kw=nominal_kva / max(loads.kw.sum(), 1e-9),
             margin=float(loads.kva @ problem.margin / nominal_kva),
         )
         self._accounts = packed(accounts)
 
-    def close(self, hour: Hour, loads: LoadBuffers, rows: Array, totals: Array) -> None:
+    def close(self, hour: Hour, loads: LoadBuffers, rows: Array, totals: Array) -> Array | None:
         """Complete the rows, and add the loads that are cut off to `loads.lost_kw`.
 
-        With dollars, the sum of the costs takes the place of F in `totals`.
+        Returns the sum of the costs (batch,), if there are any.
         """
-        out, next_out, served = hour.out, hour.next_out, hour.served
-        _close(self._accounts, hour.index, out, next_out, served, loads[:], rows, totals)
+        when, usd = (hour.index, hour.out, hour.next_out), np.zeros(len(rows))
+        _close(self._accounts, *when, hour.served, loads[:], rows, totals, usd)
+        return usd if self.costs else None
 
 
 @kernel
@@ -75,6 +76,7 @@ def _close(
     loads: LoadBuffers,
     rows: Array,
     totals: Array,
+    cost_usd: Array,
 ) -> None:
     generation_kw, scheduled, losses, priced, prices, overheated, kva_per_kw, margin = accounts
     loads = LoadBuffers(*loads)
@@ -98,8 +100,6 @@ def _close(
         if overheated >= 0:
             totals[env, UNSERVED_KVA] += kva_per_kw * row[overheated]
             totals[env, REVENUE] -= margin * kva_per_kw * row[overheated]
-        if len(prices):
-            totals[env, REVENUE] = totals[env, PENALTY] = 0
         for at, usd in enumerate(prices):
             row[priced[at, 1]] += usd * row[priced[at, 0]]
-            totals[env, PENALTY] += usd * row[priced[at, 0]]
+            cost_usd[env] += usd * row[priced[at, 0]]

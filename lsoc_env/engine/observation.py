@@ -1,5 +1,6 @@
 """The observation: the whole State as flat float32 arrays, with per-load features."""
 
+from functools import partial
 from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import Any
@@ -10,11 +11,9 @@ from gymnasium import spaces
 from lsoc_env.base.arrays import Array, inlined, kernel
 from lsoc_env.demand.model import ERROR_BOUND
 from lsoc_env.engine.relief import FEATURES, RELIEF_BOUND, relative_demand
+from lsoc_env.model.part import StateVariable
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
-
-# The keys that have an entry for each curtailable load, or several rows of such.
-BY_CONTRACT = ("notified", "locked", "demand_error", *FEATURES)
 
 
 def _hours_until(scheduled: Array) -> Array:
@@ -30,21 +29,23 @@ class Observer:
         contracts, demand = problem.contracts, problem.demand
         n_loads = len(contracts)
         self._loadings = demand.loadings[:, contracts.load].copy()
-        # Size and bounds, in the order in which `_fill` writes them.
-        self._layout = {name: variable[:3] for name, variable in problem.own_variables.items()}
+        #: The keys, in the order in which `_fill` writes them.
+        self.variables = variables = problem.own_variables
         self._planned = np.zeros((problem.hours + 1, 0), np.float32)
+        by_contract = partial(StateVariable, n_loads, of="load", at=contracts.load)
         if problem.physical:
             self._loadings = self._loadings[:, :0].copy()
             self._planned = _hours_until(problem.failures.scheduled)
-            self._layout["planned_outages"] = self._planned.shape[1], 0, problem.hours
+            n_feeders = self._planned.shape[1]
+            variables["planned_outages"] = StateVariable(n_feeders, 0, problem.hours, "feeder")
         elif demand.n_factors:
             most = 1.001 * ERROR_BOUND * float(np.abs(self._loadings).sum(0).max())
-            self._layout["demand_error"] = n_loads, -most, most
-        self._layout |= {name: variable[:3] for name, variable in problem.state_variables.items()}
+            variables["demand_error"] = by_contract(-most, most)
+        variables |= problem.state_variables
         if not problem.physical:
-            self._layout |= dict.fromkeys(FEATURES, (n_loads, 0, RELIEF_BOUND))
-            self._layout["demand"] = n_loads, 0, max(relative_demand(problem)[0].max(), 1)
-        sizes = [size for size, *_ in self._layout.values()]
+            variables |= dict.fromkeys(FEATURES, by_contract(0, RELIEF_BOUND))
+            variables["demand"] = by_contract(0, max(relative_demand(problem)[0].max(), 1))
+        sizes = [variable.size for variable in variables.values()]
         self._width = sum(sizes)
         parts = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self._split_row = itemgetter(*parts)
@@ -55,7 +56,7 @@ class Observer:
         return spaces.Dict(
             {
                 name: spaces.Box(float(low), float(high), (size,))
-                for name, (size, low, high) in self._layout.items()
+                for name, (size, low, high, *_) in self.variables.items()
             }
         )
 
@@ -66,10 +67,10 @@ class Observer:
         return flat
 
     def batch(self, flat: Array) -> dict[str, Array]:
-        return dict(zip(self._layout, self._split_rows(flat), strict=True))
+        return dict(zip(self.variables, self._split_rows(flat), strict=True))
 
     def single(self, flat: Array) -> dict[str, Array]:
-        return dict(zip(self._layout, self._split_row(flat[0])))  # noqa: B905
+        return dict(zip(self.variables, self._split_row(flat[0])))  # noqa: B905
 
 
 @inlined

@@ -7,7 +7,7 @@ turned down in the same way: that is spilled energy, not lost load.
 A round plans on the intact grid's PTDF, with the shares of dead transformers passed on to the live:
 
     share[l, t] = |PTDF[l, t]| / Σ_live |PTDF[l, ·]|
-    flow[t]    −= share[l, t] · per_kw[l] · shed_kw[l]
+    flow[t]    −= share[l, t] · per_kw[l] · cut_kw[l]
 
 The true flows are then solved again, and another round follows while any is over its tolerance.
 
@@ -85,7 +85,7 @@ class Shedding:
         if not len(envs):
             return
         arrays = Round(
-            dead=hour.dead,
+            dead=hour.core.dead,
             port_flow=buffers.port_flow,
             net_load_kw=hour.net_load_kw,
             net_current=buffers.net_current,
@@ -121,17 +121,17 @@ def _current_shed(mesh: Mesh, net_kw: Array, load: int) -> complex:
 
 @inlined
 def _shed_in_zone(
-    mesh: Mesh, t: int, direction: complex, excess: float, net_kw: Array, shed_kw: Array
+    mesh: Mesh, t: int, direction: complex, excess: float, net_kw: Array, cut_kw: Array
 ) -> None:
     """Take `excess` from all the loads on the transformer's secondary, each by the same share."""
     left_kw = np.zeros(len(net_kw))
     for load in range(len(net_kw)):
         cosine = (direction * _current_shed(mesh, net_kw, load)).real
         if mesh.load_zone[load] == mesh.transformer_zone[t] and cosine >= LEAST_COSINE:
-            left_kw[load] = max(abs(net_kw[load]) - shed_kw[load], 0.0)
+            left_kw[load] = max(abs(net_kw[load]) - cut_kw[load], 0.0)
     share = excess / max(left_kw.sum(), excess)
     for load in range(len(net_kw)):
-        shed_kw[load] += share * left_kw[load]
+        cut_kw[load] += share * left_kw[load]
 
 
 @inlined
@@ -150,7 +150,7 @@ def _choose(
 
     It updates `flow` by the estimate at the top of this file.
     """
-    shed_kw, live = np.zeros(len(net_kw)), np.zeros(len(net_kw))
+    cut_kw, live = np.zeros(len(net_kw)), np.zeros(len(net_kw))
     largest = 0.0  # `over` is empty where a flow is over its limit by rounding alone
     for number, t in enumerate(over):
         largest = max(largest, magnitude(flow[t]) / goal[number] - 1)
@@ -165,7 +165,7 @@ def _choose(
                 load = supplied.load[at]
                 per_kw, left_kw = (
                     _current_shed(mesh, net_kw, load),
-                    abs(net_kw[load]) - shed_kw[load],
+                    abs(net_kw[load]) - cut_kw[load],
                 )
                 cosine = (direction * per_kw).real
                 if left_kw <= 0 or cosine < LEAST_COSINE:
@@ -175,7 +175,7 @@ def _choose(
                 share, scale = supplied.share[at], 1 / live[load]
                 relief_per_kw = max(share * scale * cosine, LEAST_RELIEF)
                 kw = min(excess / relief_per_kw, left_kw)
-                shed_kw[load] += kw
+                cut_kw[load] += kw
                 current = flow.dtype.type(per_kw * (kw * scale))
                 for entry in range(suppliers.first[load], suppliers.first[load + 1]):
                     flow[suppliers.transformer[entry]] -= suppliers.share[entry] * current
@@ -184,9 +184,9 @@ def _choose(
                 if excess <= 0:
                     break
             if excess > 0:  # so much is out that it supplies loads far from it
-                _shed_in_zone(mesh, t, direction, excess, net_kw, shed_kw)
+                _shed_in_zone(mesh, t, direction, excess, net_kw, cut_kw)
                 flow[t] -= np.conj(direction) * excess
-    return shed_kw
+    return cut_kw
 
 
 @inlined
@@ -226,15 +226,15 @@ def _plan(
                 below = min(overshoot * (magnitude(flow[t]) - most[t]), MOST_BELOW * most[t])
                 over[count], goal[count] = t, max(most[t] - below, TRACE_KW)
                 count += 1
-        shed_kw = _choose(
+        cut_kw = _choose(
             suppliers, supplied, mesh, dead, net_kw, flow, over[:count], goal, last_level
         )
-        if rounds_done and not shed_kw.any():
+        if rounds_done and not cut_kw.any():
             _drop_kvar(mesh, arrays, env, changes[number])
-        for load in range(len(shed_kw)):
-            if not shed_kw[load]:
+        for load in range(len(cut_kw)):
+            if not cut_kw[load]:
                 continue
-            before_kw, kw = net_kw[load], min(shed_kw[load], abs(net_kw[load]))
+            before_kw, kw = net_kw[load], min(cut_kw[load], abs(net_kw[load]))
             changes[number, load] = -kw * _current_shed(mesh, net_kw, load)
             if before_kw > 0:
                 arrays.lost_kw[env, load] += kw

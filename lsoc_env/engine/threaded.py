@@ -10,7 +10,8 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.core import Engine
-from lsoc_env.engine.transition import Outcome, transition
+from lsoc_env.engine.outcome import Outcome
+from lsoc_env.engine.transition import transition
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 

@@ -1,11 +1,6 @@
 """The system model S' = S^M(S, u, W): one function over a batch of envs.
 
-Its result depends on its arguments alone, and it changes none of the State, the action and the
-draws. It does overwrite these buffers of the Engine, which callers may read until its next step:
-
-- `engine.settlement.buffers`: the hour's loads and flows, unless tables settle the step.
-- `engine.workspace`: what the parts computed in the hour.
-- `engine.flows.outages`: the factors for the State's outages, and the loads that are `served`.
+Its result depends on its arguments alone. It changes none of them, but for the Engine's buffers.
 """
 
 from typing import NamedTuple
@@ -15,7 +10,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 from lsoc_env.engine.core import Engine
-from lsoc_env.engine.settlement import PENALTY, REVENUE
+from lsoc_env.engine.outcome import BRIEF, DETAIL, Detail, Outcome
 from lsoc_env.model.part import Hour
 from lsoc_env.model.state import State
 
@@ -23,44 +18,42 @@ _INT64 = np.dtype(np.int64)
 _ONE = np.ones(1, np.int64)  # NumPy adds an array sooner than a Python int
 
 
-class Outcome(NamedTuple):
-    """What happened in the hour just played."""
+class Undone(NamedTuple):
+    """Relief that is taken back before the flows are solved, to value it at other flows."""
 
-    levels: Array  # (batch, curtailable) the fractions in force
-    shed_share: Array  # (batch, curtailable) the fractions that customers really shed
-    rejected: Array  # (batch, entries of an action) requests that were not allowed
-    totals: Array  # (batch, the columns named in `settlement`)
-    ledger: Array | None = None  # (batch, `Ledger.names`), where the Problem has parts
-    lost_kw: Array | None = None  # (batch, loads) cut off or shed at the limit, where it names them
-
-    @property
-    def reward(self) -> Array:
-        return np.asarray(self.totals[:, REVENUE] - self.totals[:, PENALTY])
+    relief_kw: Array  # (batch, loads)
+    shed_kw: Array  # (batch, curtailable) the share of that which is customers', with its kvar
 
 
-def transition(engine: Engine, state: State, action: Array, draws: Array) -> tuple[State, Outcome]:
+def transition(
+    engine: Engine,
+    state: State,
+    action: Array,
+    draws: Array,
+    keep: int = BRIEF,
+    undone: Undone | None = None,
+) -> tuple[State, Outcome]:
     """Play one hour with the requests `action` (batch, entries) and the `draws` (batch,)."""
     problem, contracts, part_state = engine.problem, engine.problem.contracts, state.part_state
-    if problem.parts:
+    if by_stage := problem.parts or keep == DETAIL:
         hour = engine.workspace.open(state, action, draws)
-        action, refused = engine.workspace.by_kind["contracts"]
-        if problem.budget:
-            action = problem.budget.spend(
-                hour.part_state, state.notified, state.locked, action, refused
-            )
+        for check_requests in problem.stages.check_requests:
+            check_requests(hour)
+        action, refused = hour.core.requests["contracts"]
     notified, locked, levels, rejected = contracts.give_notices(
         state.notified, state.locked, action
     )
     shed_share = contracts.shed_shares(levels, draws)
 
-    if problem.parts:
+    if by_stage:
         refused |= rejected
-        outcome = _play_parts(engine, state, hour, levels, shed_share)
+        outcome = _play_stages(engine, hour, levels, shed_share, keep, undone)
         out, part_state = hour.next_out, engine.workspace.part_state.copy()
     else:  # nothing acts between demand and flows, so tables may serve
-        totals, overload = engine.totals(state, shed_share)
+        totals, overload = engine.totals(state, shed_share, tables=not keep)
         out = problem.failures.next_outages(state.hour, state.out, overload, draws)
-        outcome = Outcome(levels, shed_share, rejected, totals)
+        edge_flow = engine.settlement.buffers.edge_flow.copy() if keep else None
+        outcome = Outcome(levels, shed_share, rejected, totals, edge_flow)
 
     error = state.error
     if error.size:
@@ -68,39 +61,64 @@ def transition(engine: Engine, state: State, action: Array, draws: Array) -> tup
     return State(state.hour + _ONE, state.day, out, error, notified, locked, part_state), outcome
 
 
-def _play_parts(
-    engine: Engine, state: State, hour: Hour, levels: Array, shed_share: Array
+def _play_stages(
+    engine: Engine, hour: Hour, levels: Array, shed_share: Array, keep: int, undone: Undone | None
 ) -> Outcome:
     """All that follows the curtailment."""
-    problem, space = engine.problem, engine.workspace
-    totals = engine.loads(state, shed_share, hour.part_state.get("demand_factor"))
-    hour.levels = levels
-    if problem.rebound:
-        problem.rebound.run(hour)
-    for resource in problem.resources:
-        resource.act(hour, *space.by_kind[resource.kind])
-    hour.dead, buffers = problem.network.dead(state.out), engine.settlement.buffers
-    if names_lost_load := problem.names_lost_load:
-        buffers.loads.lost_kw.fill(0)
-    engine.network(state, totals, hour)
-    if problem.transformers:
-        problem.transformers.run(hour)
-    if problem.voltages:
-        problem.voltages.measure(hour, problem.network, buffers.net_current)
-    if problem.hazards:
-        problem.hazards.run(hour)
+    problem, stages, core = engine.problem, engine.problem.stages, hour.core
+    state, space, buffers = core.before, engine.workspace, engine.settlement.buffers
+    totals, loads = engine.write_loads(state, shed_share, hour.state), buffers.loads
+    core.levels, core.dead = levels, problem.network.dead(state.out)
+    for change_loads in stages.change_loads:
+        change_loads(hour)
+    added_kw = {}
+    for act in stages.act:
+        before_kw = hour.net_load_kw.copy() if keep == DETAIL else None
+        act(hour)
+        if before_kw is not None:
+            added_kw[act.__self__.kind] = hour.net_load_kw - before_kw  # type: ignore[attr-defined]
+    if undone:
+        hour.net_load_kw += undone.relief_kw
+        hour.shed_kw -= undone.shed_kw
+
+    engine.solve_flows(state)
+    if keep == DETAIL:
+        wanted = hour.net_load_kw.copy(), buffers.port_flow.copy()
+    engine.settle_flows(totals, hour)
+    for after_flows in stages.after_flows:
+        after_flows(hour)
+
     hour.next_out = problem.failures.next_outages(
-        state.hour, state.out, buffers.overload, hour.draws, hour.susceptibility, hour.hazard
+        state.hour, state.out, buffers.overload, hour.draws, core.susceptibility, hour.hazard
     )
-    if problem.repair:
-        problem.repair.bring_back(hour, problem.failures.scheduled)
-    if problem.weather:
-        problem.weather.run(hour)
-    if problem.end_charge:
-        problem.end_charge.collect(hour, problem.parts)
-    engine.ledger.close(hour, buffers.loads, space.ledger, totals)
-    lost_kw = buffers.loads.lost_kw.copy() if names_lost_load else None
-    return Outcome(levels, shed_share, space.rejected.copy(), totals, space.ledger.copy(), lost_kw)
+    for after_failures in stages.after_failures:
+        after_failures(hour)
+    for end_hour in stages.end_hour:
+        end_hour(hour)
+
+    detail = None
+    if keep == DETAIL:
+        detail = Detail(
+            served=hour.served.copy(),
+            demand_kw=loads.demand_kw.copy(),
+            shed_kw=loads.shed_kw.copy(),
+            rebound_kw=loads.rebound_kw.copy(),
+            added_kw=added_kw,
+            by_unit=core.by_unit,
+            wanted_kw=wanted[0],
+            wanted_flow=wanted[1],
+            net_load_kw=hour.net_load_kw.copy(),
+            cut_kw=loads.lost_kw.copy(),
+            overheated_kwh=np.zeros(engine.batch) + hour.tally.get("overheated_kwh", 0),
+            hazard=problem.failures.stress * buffers.overload + hour.hazard,
+        )
+    cost_usd = engine.ledger.close(hour, loads, space.ledger, totals)
+    edge_flow = buffers.edge_flow.copy() if keep else None
+    lost_kw = loads.lost_kw.copy() if problem.names_lost_load else None
+    rejected, ledger = space.rejected.copy(), space.ledger.copy()
+    return Outcome(
+        levels, shed_share, rejected, totals, edge_flow, ledger, cost_usd, lost_kw, detail
+    )
 
 
 def as_action(action: object, shape: tuple[int, ...]) -> Array:

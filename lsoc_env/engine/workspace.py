@@ -5,6 +5,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array, kernel
 from lsoc_env.base.errors import InputError
 from lsoc_env.engine.buffers import HourBuffers
+from lsoc_env.model.core_part import Core
 from lsoc_env.model.part import Hour
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
@@ -21,29 +22,28 @@ class Workspace:
         self.ledger = np.empty((batch, len(tallies)))
         self.action = np.empty((batch, len(self._n_choices)), np.int64)
         self.rejected = np.empty(self.action.shape, bool)
-        #: Each kind's share of the action and of `rejected`.
-        self.by_kind = {
-            kind: (self.action[:, entries], self.rejected[:, entries])
-            for kind, entries in problem.action_slices.items()
-        }
-        unset = np.empty((0, 0))
-        self.hour = Hour(
-            **dict.fromkeys(Hour.__slots__, unset)  # type: ignore[arg-type]
-            | {
-                "part_state": problem.named(self.part_state),
-                "tally": dict(zip(tallies, self.ledger.T, strict=True)),
-                "served": served,
-                "shed_kw": buffers.loads.shed_kw,
-                "rebound_kw": buffers.loads.rebound_kw,
-                "net_load_kw": buffers.loads.net_load_kw,
-                "edge_size": buffers.edge_size,
-                "hazard": np.empty((batch, len(problem.grid.feeders.name))),
-            }
+        self._hour = hour = Hour()
+        hour.state, hour.served = problem.named(self.part_state), served
+        hour.tally = dict(zip(tallies, self.ledger.T, strict=True))
+        hour.shed_kw, hour.net_load_kw = buffers.loads.shed_kw, buffers.loads.net_load_kw
+        hour.lost_kw = buffers.loads.lost_kw  # at the limits, until the ledger adds the rest
+        hour.hazard = np.empty((batch, len(problem.grid.feeders.name)))
+        hour.core = Core(
+            problem,
+            requests={
+                kind: (self.action[:, entries], self.rejected[:, entries])
+                for kind, entries in problem.action_slices.items()
+            },
+            rebound_kw=buffers.loads.rebound_kw,
+            net_current=buffers.net_current,
+            edge_size=buffers.edge_size,
+            susceptibility=np.empty((0, 0)),
         )
 
     def open(self, state: State, action: Array, draws: Array) -> Hour:
-        hour = self.hour
+        hour = self._hour
         hour.index, hour.day, hour.out, hour.draws = state.hour, state.day, state.out, draws
+        hour.core.before, hour.core.by_unit = state, {}
         self.part_state[:] = state.part_state
         at = _take(action, self._n_choices, self.action, self.rejected, self.ledger, hour.hazard)
         if at >= 0:

@@ -1,20 +1,22 @@
 """The grid as a graph of buses and branches, and observations laid out on it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from lsoc_env.base.arrays import Array, frozen
-from lsoc_env.engine.observation import BY_CONTRACT, Observer
+from lsoc_env.engine.observation import Observer
 from lsoc_env.grid.model import KINDS
 from lsoc_env.model.generators import DEPOT
 from lsoc_env.model.observed import as_batch, check_observation
+from lsoc_env.model.part import StateVariable
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 
-BY_FEEDER = ("feeders_out", "planned_outages", "hours_out", "susceptibility")
 GENERATORS = ("generator_site", "travel_left")
+WHOLE_CITY = StateVariable(1, 0, 1)  # for a key that a wrapper has added
 
 
 class GridGraph:
@@ -40,11 +42,7 @@ class GridGraph:
         self._problem, grid, bus = problem, problem.grid, problem.grid.loads.bus
         ends = np.array([grid.branches.start, grid.branches.end], np.int64)
         self.edge_index = frozen(np.hstack([ends, ends[::-1]]))
-        entries = [bus[problem.contracts.load]]
-        for resource in problem.resources:
-            moves = resource is problem.generators
-            entries.append(np.full(len(resource), -1) if moves else bus[resource.load])
-        self.action_node = frozen(np.concatenate(entries))
+        self.action_node = frozen(np.append(bus, -1)[problem.entry_load])
         self.site_node = frozen(bus[problem.generators.load] if problem.generators else bus[:0])
 
         self._unit_kva = max(float(problem.demand.forecast_kva.mean()), 1e-9)
@@ -53,16 +51,15 @@ class GridGraph:
             "is_source": self._at(grid.sources.bus, 1),
             "curtailable": self._at(bus[problem.contracts.load], 1),
         }
-        for resource in problem.resources:
-            name = "is_site" if resource is problem.generators else f"{resource.kind}_size"
-            size = 1 if resource is problem.generators else resource.kw / self._unit_kva
-            self._fixed_nodes[name] = self._at(bus[resource.load], size)
+        for name, loads, kw in unit_sizes(problem, self._unit_kva):
+            self._fixed_nodes[name] = self._at(bus[loads], kw)
         self._fixed_edges = {
             **{f"is_{kind}": grid.feeders.kind == at for at, kind in enumerate(KINDS)},
             "log_reactance": np.log10(grid.branches.x),
             "rating": grid.branches.rating_kva / self._unit_kva,
         }
-        lowest = {key: box.low for key, box in Observer(problem).space().items()}  # type: ignore[attr-defined]
+        self._variables = Observer(problem).variables
+        lowest = {key: np.full(v.size, v.low) for key, v in self._variables.items()}
         nodes, edges, common = self._columns(lowest)
         self.node_features, self.global_features = tuple(nodes), tuple(common)
         self.edge_features = (*edges, "is_backward")
@@ -119,17 +116,15 @@ class GridGraph:
         nodes, edges = self._fixed_nodes | {"load": self._at(bus, kva)}, dict(self._fixed_edges)
         common: dict[str, Any] = {}
         for key in sorted(seen.keys() - GENERATORS):
-            values, variable = seen[key], problem.state_variables.get(key)
-            if key in BY_CONTRACT:
-                rows = values.reshape(-1, len(problem.contracts))
-                nodes |= numbered(key, [self._at(bus[problem.contracts.load], row) for row in rows])
-            elif key in BY_FEEDER:
+            values, variable = seen[key], self._variables.get(key, WHOLE_CITY)
+            if variable.of == "load":
+                at = bus if variable.at is None else bus[variable.at]
+                nodes |= numbered(key, [self._at(at, row) for row in values.reshape(-1, len(at))])
+            elif variable.of == "feeder":
                 edges[key] = np.append(values, 0)[grid.feeders.of_branch]
-            elif variable and variable.by_bus:
+            elif variable.of == "bus":
                 nodes[key] = values
-            elif variable and variable.load is not None:
-                nodes[key] = self._at(bus[variable.load], values)
-            elif variable and variable.feeder is not None:
+            elif variable.of == "transformer":
                 edges[key] = np.zeros(len(grid.branches.x))
                 edges[key][transformers] = values[: len(transformers)]
             else:
@@ -143,6 +138,16 @@ class GridGraph:
             )
             common["generators_at_depot"] = (~sent).mean()
         return nodes, edges, common
+
+
+def unit_sizes(problem: Problem, unit_kw: float) -> Iterator[tuple[str, Array, Array]]:
+    """A column for each kind of resource: its name, its loads and the value at each."""
+    for units in problem.resources:
+        if units.moves:
+            yield "is_site", units.load, np.ones(len(units.load))
+        else:
+            stands = units.unit_load >= 0
+            yield f"{units.kind}_size", units.unit_load[stands], units.kw[stands] / unit_kw
 
 
 def numbered(key: str, rows: list[Any]) -> dict[str, Any]:

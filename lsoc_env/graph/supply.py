@@ -1,15 +1,13 @@
 """A compact graph: transformers and controlled loads, joined where they are electrically near."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium import spaces
 from scipy import sparse
 
 from lsoc_env.base.arrays import Array, frozen
 from lsoc_env.base.errors import InputError
-from lsoc_env.engine.observation import BY_CONTRACT, Observer
-from lsoc_env.graph.buses import BY_FEEDER, GENERATORS, numbered
+from lsoc_env.engine.observation import Observer
+from lsoc_env.graph.buses import GENERATORS, WHOLE_CITY, numbered, unit_sizes
 from lsoc_env.model.generators import DEPOT
 from lsoc_env.model.observed import as_batch, check_observation, is_batch
 from lsoc_env.model.problem import Problem
@@ -63,26 +61,22 @@ class SupplyGraph:
         pickup = picked_up * self.rating_kw[:, None] / self.rating_kw
         self.pickup = sparse.csr_array(pickup.T, dtype=np.float32)
 
-        self._at_contracts = controlled.searchsorted(problem.contracts.load)
-        self.site_load = frozen(controlled.searchsorted(fleet.load) if fleet else every[:0])
-        entries = [self._at_contracts]
-        for units in problem.resources:
-            moves = units is fleet
-            entries.append(
-                np.full(len(units), -1) if moves else controlled.searchsorted(units.load)
-            )
-        self.action_load = frozen(np.concatenate(entries))
+        # Each load's place among the controlled ones, or -1. The last entry is for the index -1.
+        self._place = np.full(len(network.loads) + 1, -1)
+        self._place[controlled] = np.arange(len(controlled))
+        self.site_load = frozen(self._place[fleet.load] if fleet else every[:0])
+        self.action_load = frozen(self._place[problem.entry_load])
 
         self._unit_kw = float(np.median(self.rating_kw))
         self._forecast = (kw / self._unit_kw).astype(np.float32)
-        self._fixed_loads = {"curtailable": self._summed(self._at_contracts, np.ones((1, 1)))}
-        for units in problem.resources:
-            name = "is_site" if units is fleet else f"{units.kind}_size"
-            size = np.ones(1) if units is fleet else units.kw / self._unit_kw
-            self._fixed_loads[name] = self._summed(controlled.searchsorted(units.load), size[None])
+        contracts = "curtailable", problem.contracts.load, np.ones(1)
+        self._fixed_loads = {
+            name: self._summed(self._place[loads], size[None])
+            for name, loads, size in (contracts, *unit_sizes(problem, self._unit_kw))
+        }
         self._fixed_transformers = {"rating": self.rating_kw / self._unit_kw}
-        space: Any = Observer(problem).space()
-        tables = self._columns({key: box.low[None] for key, box in space.items()})
+        self._variables = Observer(problem).variables
+        tables = self._columns({k: np.full((1, v.size), v.low) for k, v in self._variables.items()})
         self.transformer_features, self.load_features, self.global_features = map(tuple, tables)
         self._shapes = {
             "transformers": (len(every), len(self.transformer_features)),
@@ -144,17 +138,16 @@ class SupplyGraph:
         loads = self._fixed_loads | {"forecast": forecast * seen.get("demand_factor", 1)}
         transformers, common = dict(self._fixed_transformers), dict[str, Array]()
         for key in sorted(seen.keys() - GENERATORS):
-            values, variable = seen[key], problem.state_variables.get(key)
-            if key in BY_CONTRACT:
-                rows = values.reshape(len(values), -1, len(problem.contracts)).swapaxes(0, 1)
-                loads |= numbered(key, [self._summed(self._at_contracts, row) for row in rows])
-            elif key in BY_FEEDER:
+            values, variable = seen[key], self._variables.get(key, WHOLE_CITY)
+            if variable.of == "load":
+                at = self._place[:-1] if variable.at is None else self._place[variable.at]
+                rows = values.reshape(len(values), -1, len(at))[..., at >= 0].swapaxes(0, 1)
+                loads |= numbered(key, [self._summed(at[at >= 0], row) for row in rows])
+            elif variable.of == "feeder":
                 transformers[key] = values.take(self.feeder, 1)
-            elif variable and variable.by_bus:
+            elif variable.of == "bus":
                 loads[key] = values[:, problem.grid.loads.bus[controlled]]
-            elif variable and variable.load is not None:
-                loads[key] = self._summed(controlled.searchsorted(variable.load), values)
-            elif variable and variable.feeder is not None:
+            elif variable.of == "transformer":
                 transformers[key] = values
             else:
                 common |= numbered(key, list(values.T[..., None]))

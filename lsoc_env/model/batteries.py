@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from lsoc_env.base.arrays import Array, kernel, packed
-from lsoc_env.model.part import Hour, NamedArrays, Resource, StateVariable
+from lsoc_env.model.core_part import CoreResource
+from lsoc_env.model.part import Hour, StateVariable
 from lsoc_env.model.siting import Units, UnitSettings
 
 IDLE, DISCHARGE, CHARGE = range(3)
@@ -37,7 +38,7 @@ class BatteryUnits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Batteries(Resource):
+class Batteries(CoreResource):
     """With `charge` the state of charge from 0 to 1, and η the one-way `efficiency`:
 
         discharged = min(kw, charge · kwh · η, [net load]⁺)     when told to discharge
@@ -48,7 +49,7 @@ class Batteries(Resource):
     can supply a load that is cut off.
     """
 
-    kind = "batteries"
+    kind, n_choices = "batteries", 3
     tallies = ("discharged_kwh", "charged_kwh")
     kwh: Array
     first_charge: Array
@@ -70,36 +71,37 @@ class Batteries(Resource):
             settings.usd_per_kwh,
         )
 
-    @property
-    def n_choices(self) -> int:
-        return 3
-
     def state_variables(self) -> dict[str, StateVariable]:
-        return {"charge": StateVariable(len(self), 0, 1, load=self.load)}
+        return {"charge": StateVariable(len(self), 0, 1, of="load", at=self.load)}
 
     def prices(self) -> dict[str, tuple[str, float]]:
         return {"discharged_kwh": ("batteries", self.usd_per_kwh)}
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        part_state["charge"][:] = self.first_charge
+    def start(self, hour: Hour) -> None:
+        hour.state["charge"][:] = self.first_charge
 
-    def owed_kwh(self, part_state: NamedArrays, day: Array) -> Array:
+    def owed_kwh(self, hour: Hour) -> Array:
         """What it takes to bring each battery back to its first state of charge."""
-        missing = self.first_charge.astype(np.float32) - part_state["charge"]
+        missing = self.first_charge.astype(np.float32) - hour.state["charge"]
         return np.asarray(missing.clip(min=0) * self.kwh / self.efficiency)
 
-    def allowed(self, part_state: NamedArrays, day: Array, hour: Array) -> Array:
-        charge = part_state["charge"]
-        return np.stack([np.ones(charge.shape, bool), charge > 0, charge < 1], axis=-1)
+    def allowed(self, hour: Hour) -> Array:
+        charge = hour.state["charge"]
+        charges = charge < 1
+        if self.suppliers is not None:
+            is_supplied = ~hour.core.problem.network.dead(hour.out) @ self.suppliers
+            charges &= is_supplied | ~self.suppliers.any(0)
+        return np.stack([np.ones(charge.shape, bool), charge > 0, charges], axis=-1)
 
-    def act(self, hour: Hour, action: Array, rejected: Array) -> None:
+    def act(self, hour: Hour) -> None:
+        action, rejected = hour.core.requests[self.kind]
         _run_batteries(
             self._units,
             action,
             rejected,
             hour.served,
             hour.net_load_kw,
-            hour.part_state["charge"],
+            hour.state["charge"],
             hour.tally["discharged_kwh"],
             hour.tally["charged_kwh"],
         )

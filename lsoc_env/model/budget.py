@@ -10,7 +10,8 @@ from lsoc_env.base.arrays import Array, kernel
 from lsoc_env.base.errors import LIMITS
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.contracts import Contracts
-from lsoc_env.model.part import NamedArrays, Part, StateVariable
+from lsoc_env.model.core_part import CorePart
+from lsoc_env.model.part import Hour, NamedArrays, StateVariable
 
 
 class BudgetSettings(Settings):
@@ -18,7 +19,7 @@ class BudgetSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Budget(Part):
+class Budget(CorePart):
     """An hour is spent when it is notified. A request for a level above 0 is allowed if
 
         hours_left ≥ 1                    to stay at that level
@@ -34,12 +35,12 @@ class Budget(Part):
     def state_variables(self) -> dict[str, StateVariable]:
         return {
             "hours_left": StateVariable(
-                len(self.contracts), 0, self.hours, load=self.contracts.load, whole=True
+                len(self.contracts), 0, self.hours, of="load", at=self.contracts.load, whole=True
             )
         }
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        part_state["hours_left"][:] = self.hours
+    def start(self, hour: Hour) -> None:
+        hour.state["hours_left"][:] = self.hours
 
     def affordable(self, part_state: NamedArrays, notified: Array) -> Array:
         """(batch, curtailable, most levels)."""
@@ -47,19 +48,10 @@ class Budget(Part):
         needed = np.where(level == notified[:, -1, :, None], 1, self.contracts.dwell_hours)
         return np.asarray((level == 0) | (needed <= part_state["hours_left"][..., None]))
 
-    def spend(
-        self,
-        part_state: NamedArrays,
-        notified: Array,
-        locked: Array,
-        action: Array,
-        rejected: Array,
-    ) -> Array:
-        """Requests (batch, curtailable) that keep all rules. Marks the others in `rejected`."""
-        requests = np.empty(action.shape, np.int64)
-        hours_left = part_state["hours_left"]
-        _spend(self._dwell_hours, hours_left, notified, locked, action, requests, rejected)
-        return requests
+    def check_requests(self, hour: Hour) -> None:
+        before, (action, rejected) = hour.core.before, hour.core.requests["contracts"]
+        hours_left = hour.state["hours_left"]
+        _spend(self._dwell_hours, hours_left, before.notified, before.locked, action, rejected)
 
     @cached_property
     def _dwell_hours(self) -> Array:
@@ -73,7 +65,6 @@ def _spend(
     notified: Array,
     locked: Array,
     action: Array,
-    requests: Array,
     rejected: Array,
 ) -> None:
     for env in range(len(action)):
@@ -82,5 +73,5 @@ def _spend(
             needed = (wanted > 0) * (1 if wanted == last else dwell_hours[c, wanted])
             refused = (needed > hours) | ((locked[env, c] > 0) & (wanted != last))
             level = last * (hours > 0) if refused else wanted
-            requests[env, c], rejected[env, c] = level, refused
+            action[env, c], rejected[env, c] = level, refused
             hours_left[env, c] = hours - (level > 0)

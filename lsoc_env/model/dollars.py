@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pydantic import Field
 
 from lsoc_env.base.settings import Settings
-from lsoc_env.model.part import Part
+from lsoc_env.model.core_part import CorePart
 
 
 class DollarSettings(Settings):
@@ -19,7 +19,7 @@ class DollarSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Dollars(Part):
+class Dollars(CorePart):
     settings: DollarSettings
 
     def prices(self) -> dict[str, tuple[str, float]]:

@@ -67,7 +67,7 @@ def supposed_draws(problem: Problem, path: Array | None = None) -> Array:
     draws = as_draws(problem, np.full((problem.hours + 1, draw_width(problem)), 0.5))
     draws["failure"], draws["sure_failure"] = HOLDS, -1
     for part in problem.parts:
-        for name, (_, value) in part.draws().items():
+        for name, value in part.supposed.items():
             draws[name] = value
     if path is not None:
         draws["failure"][: len(path)][path] = FAILS

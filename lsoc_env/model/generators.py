@@ -9,7 +9,8 @@ from pydantic import Field
 
 from lsoc_env.base.arrays import Array, kernel, packed
 from lsoc_env.base.errors import LIMITS
-from lsoc_env.model.part import Hour, NamedArrays, Resource, StateVariable
+from lsoc_env.model.core_part import CoreResource
+from lsoc_env.model.part import Hour, StateVariable
 from lsoc_env.model.siting import Units, UnitSettings
 
 STAY_OFF, RUN, FIRST_SITE = range(3)  # choice FIRST_SITE + s sends it to site s
@@ -34,7 +35,7 @@ class GeneratorUnits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Generators(Resource):
+class Generators(CoreResource):
     """`load` lists the sites. One that is sent in hour t can run from t + `travel_hours`.
 
         generated = min(kw, [net load at its site]⁺)     when told to run, and parked at a site
@@ -42,7 +43,7 @@ class Generators(Resource):
     On the road it takes no order. It can supply a site that is cut off.
     """
 
-    kind = "generators"
+    kind, moves = "generators", True
     tallies = ("generated_kwh", "trips")
     first_site: Array  # (generators,) an index into `load`, or DEPOT
     travel_hours: int
@@ -64,7 +65,7 @@ class Generators(Resource):
         )
 
     @property
-    def n_choices(self) -> int:
+    def n_choices(self) -> int:  # type: ignore[override]
         return FIRST_SITE + len(self.load)
 
     def state_variables(self) -> dict[str, StateVariable]:
@@ -76,24 +77,25 @@ class Generators(Resource):
     def prices(self) -> dict[str, tuple[str, float]]:
         return {"generated_kwh": ("fuel", self.usd_per_kwh), "trips": ("travel", self.usd_per_trip)}
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        part_state["generator_site"][:] = self.first_site
+    def start(self, hour: Hour) -> None:
+        hour.state["generator_site"][:] = self.first_site
 
-    def allowed(self, part_state: NamedArrays, day: Array, hour: Array) -> Array:
-        site, choice = part_state["generator_site"][..., None], np.arange(self.n_choices)
+    def allowed(self, hour: Hour) -> Array:
+        site, choice = hour.state["generator_site"][..., None], np.arange(self.n_choices)
         possible = np.where(choice == RUN, site != DEPOT, choice - FIRST_SITE != site)
         return np.asarray(
-            (choice == STAY_OFF) | possible & (part_state["travel_left"][..., None] == 0)
+            (choice == STAY_OFF) | possible & (hour.state["travel_left"][..., None] == 0)
         )
 
-    def act(self, hour: Hour, action: Array, rejected: Array) -> None:
+    def act(self, hour: Hour) -> None:
+        action, rejected = hour.core.requests[self.kind]
         _run_generators(
             self._units,
             action,
             rejected,
             hour.net_load_kw,
-            hour.part_state["generator_site"],
-            hour.part_state["travel_left"],
+            hour.state["generator_site"],
+            hour.state["travel_left"],
             hour.tally["generated_kwh"],
             hour.tally["trips"],
         )

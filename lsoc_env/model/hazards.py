@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from lsoc_env.base.arrays import Array, kernel, packed
 from lsoc_env.base.settings import Settings
-from lsoc_env.model.part import Hour, NamedArrays, Part, StateVariable
+from lsoc_env.model.core_part import CorePart
+from lsoc_env.model.part import Hour, StateVariable
 
 MOST_DEVIATIONS = 2.5
 
@@ -34,13 +35,14 @@ class Cables(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Hazards(Part):
+class Hazards(CorePart):
     """Two terms of a feeder's failure rate (see `Failures`), with σ the `spread`:
 
     susceptibility = exp(σ·z − σ²/2),   z ~ N(0, 1) within ±2.5, drawn once for an episode
     added_hazard  += cable · [max over its cables of |flow| / limit − 1]⁺
     """
 
+    supposed: ClassVar = {"first_out": -1.0}
     settings: HazardSettings
     n_feeders: int
     cable_edge: Array  # (edges with a cable,)
@@ -48,29 +50,31 @@ class Hazards(Part):
     cable_feeder: Array
     most_susceptibility: float | None = None  # a tighter bound of the observation
 
+    @property
+    def changes_failures(self) -> bool:  # type: ignore[override]
+        return self.settings.cable > 0
+
     def state_variables(self) -> dict[str, StateVariable]:
         most = self.most_susceptibility or np.exp(MOST_DEVIATIONS * self.settings.spread) + 1
-        return {"susceptibility": StateVariable(self.n_feeders, 0, most)}
+        return {"susceptibility": StateVariable(self.n_feeders, 0, most, of="feeder")}
 
-    def draws(self) -> dict[str, tuple[int, float]]:
-        return {"susceptibility": (self.n_feeders, 0.5), "first_out": (self.n_feeders, -1.0)}
+    def draws(self) -> dict[str, int]:
+        return dict.fromkeys(["susceptibility", "first_out"], self.n_feeders)
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
+    def start(self, hour: Hour) -> None:
         spread = self.settings.spread
-        normal = ndtri(draws["susceptibility"]).clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
-        part_state["susceptibility"][:] = np.exp(spread * normal - spread**2 / 2)
-
-    def first_outages(self, part_state: NamedArrays, out: Array, draws: Array) -> Array:
-        """`out` (batch, feeders), filled up with the first to fail. Negative draws add none."""
-        uniform = draws["first_out"]
-        wait = np.where(out, -1, -np.log1p(-uniform.clip(min=0)) / part_state["susceptibility"])
+        normal = ndtri(hour.draws["susceptibility"]).clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+        hour.state["susceptibility"][:] = np.exp(spread * normal - spread**2 / 2)
+        # Fill up the feeders that are out with the first to fail. Negative draws add none.
+        uniform, susceptibility = hour.draws["first_out"], hour.state["susceptibility"]
+        wait = np.where(hour.out, -1, -np.log1p(-uniform.clip(min=0)) / susceptibility)
         rank = wait.argsort(1, kind="stable").argsort(1)
         count = min(self.settings.out_at_start, self.n_feeders // 2)
-        return np.asarray(out | (rank < count) & (uniform >= 0))
+        hour.out |= (rank < count) & (uniform >= 0)
 
-    def run(self, hour: Hour) -> None:
-        hour.susceptibility = hour.part_state["susceptibility"].astype(float)
-        _add_cable_hazard(self._cables, hour.edge_size, hour.hazard)
+    def after_flows(self, hour: Hour) -> None:
+        hour.core.susceptibility = hour.state["susceptibility"].astype(float)
+        _add_cable_hazard(self._cables, hour.core.edge_size, hour.hazard)
 
     @cached_property
     def _cables(self) -> Cables:

@@ -25,15 +25,16 @@ the grid supplies. (Otherwise `thermal_limit.py` has kept the flows within the l
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from lsoc_env.base.arrays import Array, frozen, inlined, kernel, packed
 from lsoc_env.base.settings import Settings
+from lsoc_env.model.core_part import CorePart
 from lsoc_env.model.meters import MOST_LOADING
-from lsoc_env.model.part import Hour, NamedArrays, Part, StateVariable
+from lsoc_env.model.part import Hour, StateVariable
 
 OIL_EXPONENT, WINDING_EXPONENT = 0.8, 1.6
 COLDEST_C = -100.0
@@ -93,10 +94,10 @@ class HeatState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Heat(Part):
+class Heat(CorePart):
     """It takes the place of the meters, as the limit changes the loading that they show."""
 
-    tallies: ClassVar[tuple[str, ...]] = ("overheated_kwh",)
+    tallies = ("overheated_kwh",)
     losses = ("overheated_kwh",)
     settings: HeatSettings
     rating_kw: Array  # (transformers,)
@@ -105,27 +106,31 @@ class Heat(Part):
     first: Array  # (days, 3, transformers) loading, oil and hot spot at the start
     has_weather: bool
 
+    @property
+    def changes_failures(self) -> bool:  # type: ignore[override]
+        return self.settings.hazard_per_ageing > 0
+
     def state_variables(self) -> dict[str, StateVariable]:
         size, most = len(self.feeder), self.settings.limit_c + 100
         return {
-            "loading": StateVariable(size, 0, MOST_LOADING, feeder=self.feeder),
-            "oil": StateVariable(size, COLDEST_C, most, feeder=self.feeder),
-            "hot_spot": StateVariable(size, COLDEST_C, most, feeder=self.feeder),
+            "loading": StateVariable(size, 0, MOST_LOADING, of="transformer"),
+            "oil": StateVariable(size, COLDEST_C, most, of="transformer"),
+            "hot_spot": StateVariable(size, COLDEST_C, most, of="transformer"),
         }
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
+    def start(self, hour: Hour) -> None:
         for at, name in enumerate(("loading", "oil", "hot_spot")):
-            part_state[name][:] = self.first[day, at]
+            hour.state[name][:] = self.first[hour.day, at]
 
-    def run(self, hour: Hour) -> None:
-        part_state, lost_kwh = hour.part_state, hour.tally["overheated_kwh"]
+    def after_flows(self, hour: Hour) -> None:
+        part_state, lost_kwh = hour.state, hour.tally["overheated_kwh"]
         _heat(
             self._model,
             HeatState(part_state["loading"], part_state["oil"], part_state["hot_spot"])[:],
-            hour.edge_size,
+            hour.core.edge_size,
             hour.net_load_kw,
             hour.served,
-            hour.dead,
+            hour.core.dead,
             self.air_c(hour),
             hour.hazard,
             lost_kwh,
@@ -134,12 +139,12 @@ class Heat(Part):
     def air_c(self, hour: Hour) -> Array:
         """(batch, 1)."""
         if self.has_weather:
-            return hour.part_state["ambient"]
+            return hour.state["ambient"]
         return np.full((len(hour.index), 1), self.settings.ambient_c, np.float32)
 
     @property
     def capped_at_c(self) -> float:
-        """The hot spot at which `run` itself lowers the loading."""
+        """The hot spot at which `after_flows` itself lowers the loading."""
         return float(self.settings.limit_c)
 
     @cached_property

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.model.part import Hour, NamedArrays, Part, StateVariable
+from lsoc_env.model.core_part import CorePart
+from lsoc_env.model.part import Hour, StateVariable
 
 MOST_LOADING = 100.0
 
 
 @dataclass(frozen=True)
-class Meters(Part):
+class Meters(CorePart):
     """`loading` is that of the hour just played; at the start, that of the intact grid."""
 
+    is_passive = True
     rating_kw: Array  # (transformers,)
     feeder: Array  # (transformers,)
     first_loading: Array  # (days, transformers)
@@ -21,14 +23,14 @@ class Meters(Part):
     def state_variables(self) -> dict[str, StateVariable]:
         # A Box needs a size, so a grid without transformers shows one that is idle.
         return {
-            "loading": StateVariable(max(len(self.feeder), 1), 0, MOST_LOADING, feeder=self.feeder)
+            "loading": StateVariable(max(len(self.feeder), 1), 0, MOST_LOADING, of="transformer")
         }
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        part_state["loading"][:, : len(self.feeder)] = self.first_loading[day].clip(
+    def start(self, hour: Hour) -> None:
+        hour.state["loading"][:, : len(self.feeder)] = self.first_loading[hour.day].clip(
             max=MOST_LOADING
         )
 
-    def run(self, hour: Hour) -> None:
-        loading = hour.edge_size[:, : len(self.feeder)] / self.rating_kw
-        hour.part_state["loading"][:, : len(self.feeder)] = np.minimum(loading, MOST_LOADING)
+    def after_flows(self, hour: Hour) -> None:
+        loading = hour.core.edge_size[:, : len(self.feeder)] / self.rating_kw
+        hour.state["loading"][:, : len(self.feeder)] = np.minimum(loading, MOST_LOADING)

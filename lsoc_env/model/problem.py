@@ -17,6 +17,7 @@ from lsoc_env.grid.model import Grid
 from lsoc_env.model.batteries import Batteries
 from lsoc_env.model.budget import Budget
 from lsoc_env.model.contracts import Contracts
+from lsoc_env.model.core_part import CorePart, CoreResource, Stages
 from lsoc_env.model.dollars import Dollars
 from lsoc_env.model.end_charge import EndCharge
 from lsoc_env.model.failures import Failures
@@ -25,7 +26,7 @@ from lsoc_env.model.hazards import Hazards
 from lsoc_env.model.heat import Heat
 from lsoc_env.model.meters import Meters
 from lsoc_env.model.objective import EdgeCosts, Weights, edge_costs
-from lsoc_env.model.part import Part, Resource, StateVariable
+from lsoc_env.model.part import StateVariable
 from lsoc_env.model.rebound import Rebound
 from lsoc_env.model.repair import Repair
 from lsoc_env.model.solar import Solar
@@ -142,13 +143,12 @@ class Problem(Record):
     @property
     def failures_are_fixed(self) -> bool:
         """Whether no action can change which feeders are out."""
-        ages = self.heat and self.heat.settings.hazard_per_ageing
-        return not (self.failures.stress or ages or (self.hazards and self.hazards.settings.cable))
+        return not (self.failures.stress or any(part.changes_failures for part in self.parts))
 
     @property
     def is_plain(self) -> bool:
         """Whether this is the paper's world, with no part that acts."""
-        return all(isinstance(part, Meters | Voltages) for part in self.parts)
+        return all(part.is_passive for part in self.parts)
 
     @property
     def flow(self) -> str:
@@ -166,14 +166,29 @@ class Problem(Record):
         return self.transformers if isinstance(self.transformers, Heat) else None
 
     @cached_property
-    def parts(self) -> tuple[Part, ...]:
+    def parts(self) -> tuple[CorePart, ...]:
         """The parts that are on, in the order in which they act within an hour."""
-        return tuple(part for part in fields(self).values() if isinstance(part, Part))
+        return tuple(part for part in fields(self).values() if isinstance(part, CorePart))
 
     @cached_property
-    def resources(self) -> tuple[Resource, ...]:
+    def resources(self) -> tuple[CoreResource, ...]:
         """The parts that take actions, in the order of their entries."""
-        return tuple(part for part in self.parts if isinstance(part, Resource))
+        return tuple(part for part in self.parts if isinstance(part, CoreResource))
+
+    @cached_property
+    def stages(self) -> Stages:
+        """What the parts do in an hour, stage by stage."""
+        return Stages.of(self.parts)
+
+    @cached_property
+    def prices(self) -> tuple[tuple[str, str, float], ...]:
+        """Each price of each part, as its tally, its kind of cost and the dollars for a unit."""
+        return tuple((name, *price) for p in self.parts for name, price in p.prices().items())
+
+    @cached_property
+    def entry_load(self) -> Array:
+        """(entries,) the load of each entry of an action, or -1 for a unit that has none."""
+        return frozen(np.hstack([self.contracts.load, *(r.unit_load for r in self.resources)]))
 
     @cached_property
     def controlled(self) -> Array:
@@ -206,9 +221,13 @@ class Problem(Record):
         variables = {
             "hour": StateVariable(1, 0, self.hours, whole=True),
             "day": StateVariable(1, 0, max(len(self.demand.start) - 1, 1), whole=True),
-            "feeders_out": StateVariable(len(self.grid.feeders.name), 0, 1, whole=True),
-            "notified": StateVariable(contracts.depth * len(contracts), 0, 1),
-            "locked": StateVariable(len(contracts), 0, most_locked, whole=True),
+            "feeders_out": StateVariable(len(self.grid.feeders.name), 0, 1, "feeder", whole=True),
+            "notified": StateVariable(
+                contracts.depth * len(contracts), 0, 1, "load", contracts.load
+            ),
+            "locked": StateVariable(
+                len(contracts), 0, most_locked, "load", contracts.load, whole=True
+            ),
         }
         if n_factors:
             variables["error_factors"] = StateVariable(n_factors, -ERROR_BOUND, ERROR_BOUND)
@@ -288,5 +307,5 @@ class Problem(Record):
             "sure_failure": 1,
             "error": self.demand.n_factors,
             "compliance": 0 if self.contracts.all_comply else len(self.contracts),
-        } | {name: size for part in self.parts for name, (size, _) in part.draws().items()}
+        } | {name: size for part in self.parts for name, size in part.draws().items()}
         return np.dtype([(name, float, (size,)) for name, size in sizes.items()])

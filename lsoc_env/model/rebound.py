@@ -8,7 +8,8 @@ from pydantic import Field
 
 from lsoc_env.base.arrays import Array, kernel, packed
 from lsoc_env.base.settings import Settings
-from lsoc_env.model.part import Hour, NamedArrays, Part, StateVariable
+from lsoc_env.model.core_part import CorePart
+from lsoc_env.model.part import Hour, StateVariable
 
 
 class ReboundSettings(Settings):
@@ -23,7 +24,7 @@ class ReboundModel(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rebound(Part):
+class Rebound(CorePart):
     """For each contract:
 
     rebound = due / hours       in an hour at level 0 in which the load is supplied, else 0
@@ -39,21 +40,23 @@ class Rebound(Part):
 
     def state_variables(self) -> dict[str, StateVariable]:
         return {
-            "rebound_due_kwh": StateVariable(len(self.load), 0, self.most_kwh + 1, load=self.load)
+            "rebound_due_kwh": StateVariable(
+                len(self.load), 0, self.most_kwh + 1, of="load", at=self.load
+            )
         }
 
-    def owed_kwh(self, part_state: NamedArrays, day: Array) -> Array:
-        return part_state["rebound_due_kwh"].astype(float)
+    def owed_kwh(self, hour: Hour) -> Array:
+        return hour.state["rebound_due_kwh"].astype(float)
 
-    def run(self, hour: Hour) -> None:
+    def change_loads(self, hour: Hour) -> None:
         _rebound(
             self._model,
-            hour.levels,
+            hour.core.levels,
             hour.shed_kw,
-            hour.rebound_kw,
+            hour.core.rebound_kw,
             hour.served,
             hour.net_load_kw,
-            hour.part_state["rebound_due_kwh"],
+            hour.state["rebound_due_kwh"],
             hour.tally["rebound_kwh"],
         )
 

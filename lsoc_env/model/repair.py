@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -9,8 +10,9 @@ from scipy.special import log_ndtr
 
 from lsoc_env.base.arrays import Array, frozen, kernel
 from lsoc_env.base.settings import Settings
+from lsoc_env.model.core_part import CorePart
 from lsoc_env.model.failures import HOLDS
-from lsoc_env.model.part import Hour, Part, StateVariable
+from lsoc_env.model.part import Hour, StateVariable
 
 
 class RepairSettings(Settings):
@@ -19,9 +21,10 @@ class RepairSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Repair(Part):
+class Repair(CorePart):
     """Each hour has its own draw, so the time left is nowhere in the State."""
 
+    supposed: ClassVar = {"repair": HOLDS}
     settings: RepairSettings
     n_feeders: int
     hours: int
@@ -39,15 +42,19 @@ class Repair(Part):
         return frozen(-np.expm1(np.diff(survives, prepend=0)))
 
     def state_variables(self) -> dict[str, StateVariable]:
-        return {"hours_out": StateVariable(self.n_feeders, 0, self.hours, whole=True)}
+        return {"hours_out": StateVariable(self.n_feeders, 0, self.hours, of="feeder", whole=True)}
 
-    def draws(self) -> dict[str, tuple[int, float]]:
-        return {"repair": (self.n_feeders, HOLDS)}
+    def draws(self) -> dict[str, int]:
+        return {"repair": self.n_feeders}
 
-    def bring_back(self, hour: Hour, scheduled: Array) -> None:
+    def after_failures(self, hour: Hour) -> None:
         """A planned outage that begins in the next hour keeps its feeder out, repaired or not."""
-        draws, hours_out = hour.draws["repair"], hour.part_state["hours_out"]
+        draws, hours_out = hour.draws["repair"], hour.state["hours_out"]
+        scheduled = hour.core.problem.failures.scheduled
         _repair(self.chance, scheduled, hour.index, hour.out, draws, hours_out, hour.next_out)
+
+    def end_hour(self, hour: Hour) -> None:
+        _count(hour.out, hour.next_out, hour.state["hours_out"])
 
 
 @kernel
@@ -62,8 +69,16 @@ def _repair(
 ) -> None:
     for env, t in enumerate(hour):
         for f in range(out.shape[1]):
-            if out[env, f]:
-                so_far = min(int(hours_out[env, f]), len(chance) - 1)
-                stays = draws[env, f] >= chance[so_far]
-                next_out[env, f] = stays or scheduled[t + 1, f] > scheduled[t, f]
-                hours_out[env, f] = stays * (so_far + 1)
+            so_far = min(int(hours_out[env, f]), len(chance) - 1)
+            hours_out[env, f] = so_far
+            if out[env, f] and draws[env, f] < chance[so_far]:
+                next_out[env, f] = scheduled[t + 1, f] > scheduled[t, f]
+                if next_out[env, f]:
+                    hours_out[env, f] = -1  # as a new outage, it is counted up to 0
+
+
+@kernel
+def _count(out: Array, next_out: Array, hours_out: Array) -> None:
+    for env in range(len(out)):
+        for f in range(out.shape[1]):
+            hours_out[env, f] = (hours_out[env, f] + 1) * (out[env, f] and next_out[env, f])

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from lsoc_env.base.arrays import Array, kernel, packed
-from lsoc_env.model.part import Hour, NamedArrays, Resource, StateVariable
+from lsoc_env.model.core_part import CoreResource
+from lsoc_env.model.part import Hour, StateVariable
 from lsoc_env.model.siting import Units, UnitSettings
 
 FULL, HALF, OFF = range(3)
@@ -36,7 +37,7 @@ class SolarUnits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Solar(Resource):
+class Solar(CoreResource):
     """One sky covers the city. With the `setting` 1, ½ or 0 that the action chooses:
 
     sun     = cos(π · hours from noon / day_hours) by day, and 0 by night
@@ -45,7 +46,7 @@ class Solar(Resource):
     cloud'  = persistence · cloud + (1 − persistence) · Uniform(0, most_cloud)
     """
 
-    kind = "solar"
+    kind, n_choices = "solar", 3
     tallies = ("solar_kwh",)
     sun: Array  # (days, hours + 1) the share of its kW that a panel gives under a clear sky
     most_cloud: float
@@ -60,23 +61,17 @@ class Solar(Resource):
             units.name, units.load, units.kw, sun, settings.most_cloud, settings.persistence
         )
 
-    @property
-    def n_choices(self) -> int:
-        return 3
-
     def state_variables(self) -> dict[str, StateVariable]:
         return {"cloud": StateVariable(1, 0, 1)}
 
-    def draws(self) -> dict[str, tuple[int, float]]:
-        return {"cloud": (1, 0.5)}
+    def draws(self) -> dict[str, int]:
+        return {"cloud": 1}
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        part_state["cloud"][:] = self.most_cloud * draws["cloud"]
+    def start(self, hour: Hour) -> None:
+        hour.state["cloud"][:] = self.most_cloud * hour.draws["cloud"]
 
-    def allowed(self, part_state: NamedArrays, day: Array, hour: Array) -> Array:
-        return np.ones((len(day), len(self), 3), bool)
-
-    def act(self, hour: Hour, action: Array, rejected: Array) -> None:
+    def act(self, hour: Hour) -> None:
+        action, _ = hour.core.requests[self.kind]
         _run_solar(
             self._units,
             action,
@@ -85,7 +80,7 @@ class Solar(Resource):
             hour.served,
             hour.net_load_kw,
             hour.draws["cloud"],
-            hour.part_state["cloud"],
+            hour.state["cloud"],
             hour.tally["solar_kwh"],
         )
 

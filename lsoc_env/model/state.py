@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.model.batteries import CHARGE, Batteries
-from lsoc_env.model.part import Resource
+from lsoc_env.model.core_part import Core
+from lsoc_env.model.part import Hour
 from lsoc_env.model.problem import Problem
 
 Observation = Mapping[str, Array]
@@ -37,24 +37,29 @@ def drawn_day(problem: Problem, draws: Array) -> Array:
 
 def initial_state(problem: Problem, draws: Array, day: Array | None = None) -> State:
     """The state at hour 0, from the first row of each env's draws (batch,)."""
-    contracts, batch, hour = problem.contracts, len(draws), np.zeros(len(draws), np.int64)
-    day = drawn_day(problem, draws) if day is None else day
-    out = problem.failures.first_outages(draws)
-    part_state = np.zeros((batch, problem.part_state_width), np.float32)
-    named = problem.named(part_state) if problem.parts else {}
-    for part in problem.parts:
-        part.start(named, day, draws)
-    if problem.hazards:
-        out = problem.hazards.first_outages(named, out, draws)
-    return State(
-        hour,
-        day,
-        out,
+    contracts, batch = problem.contracts, len(draws)
+    state = State(
+        np.zeros(batch, np.int64),
+        drawn_day(problem, draws) if day is None else day,
+        problem.failures.first_outages(draws),
         problem.demand.first_error(draws["error"]),
         np.zeros((batch, contracts.depth, len(contracts)), np.int8),
         np.zeros((batch, len(contracts)), np.int16),
-        part_state,
+        np.zeros((batch, problem.part_state_width), np.float32),
     )
+    if problem.parts:
+        hour = hour_of(problem, state, draws)
+        for part in problem.parts:
+            part.start(hour)
+    return state
+
+
+def hour_of(problem: Problem, state: State, draws: Array | None = None) -> Hour:
+    """A State as parts see it outside a step, in the same arrays."""
+    hour = Hour()
+    hour.index, hour.day, hour.out, hour.draws = state.hour, state.day, state.out, draws
+    hour.state, hour.core = problem.named(state.part_state), Core(problem)
+    return hour
 
 
 def allowed_levels(problem: Problem, state: State) -> Array:
@@ -65,31 +70,13 @@ def allowed_levels(problem: Problem, state: State) -> Array:
     return allowed
 
 
-def allowed_choices(problem: Problem, resource: Resource, state: State) -> Array:
-    """(batch, units, choices): the requests to one kind of source that would be accepted."""
-    allowed = resource.allowed(problem.named(state.part_state), state.day, state.hour)
-    if isinstance(resource, Batteries) and resource.suppliers is not None:
-        is_supplied = ~problem.network.dead(state.out) @ resource.suppliers
-        allowed[..., CHARGE] &= is_supplied | ~resource.suppliers.any(0)
-    return allowed
-
-
 def action_masks(problem: Problem, state: State) -> Array:
     """(batch, choices of all entries in turn): the requests that would be accepted."""
     masks = [allowed_levels(problem, state)[:, problem.contracts.exists]]
-    for resource in problem.resources:
-        allowed = allowed_choices(problem, resource, state)
-        masks.append(allowed.reshape(len(allowed), -1))
+    if problem.resources:
+        hour = hour_of(problem, state)
+        masks += [units.allowed(hour).reshape(len(state.hour), -1) for units in problem.resources]
     return np.concatenate(masks, axis=1)
-
-
-def contracts_only(problem: Problem, state: State, levels: Array) -> Array:
-    """The action that asks for these levels (curtailable,) where the rules allow, and no more."""
-    allowed, loads = allowed_levels(problem, state)[0], np.arange(len(levels))
-    last = state.notified[0, -1]
-    action = np.zeros(len(problem.n_choices), np.int64)
-    action[loads] = np.where(allowed[loads, levels], levels, last * allowed[loads, last])
-    return action
 
 
 def failure_paths(problem: Problem, draws: Array) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array, inlined, kernel, packed
 from lsoc_env.model.heat import COLDEST_C, HOT_SPOT, OIL, PER_DEGREE, PER_LOADING, Heat
-from lsoc_env.model.part import Hour, NamedArrays, StateVariable
+from lsoc_env.model.part import Hour, StateVariable
 
 TOLERANCE_K = 0.75
 HEADROOM_K = 10  # of the observation's bounds over the limits
@@ -49,7 +49,7 @@ class SheddingHeat(Heat):
     unequal taps, can keep a transformer over a limit. Its figures then saturate at their bounds.
     """
 
-    tallies = ("overheated_kwh", "spilled_kwh")
+    tallies = ("overheated_kwh", "spilled_kwh")  # type: ignore[assignment]
     oil_limit_c: float
     coldest_c: float  # the least that the air can be, or 0
 
@@ -66,15 +66,15 @@ class SheddingHeat(Heat):
             "loading_before_shedding": (0, 2 * most_loading),
         }
         return {
-            name: StateVariable(len(self.feeder), low, high, feeder=self.feeder)
+            name: StateVariable(len(self.feeder), low, high, of="transformer")
             for name, (low, high) in bounds.items()
         }
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        super().start(part_state, day, draws)
-        part_state["loading_before_shedding"][:] = part_state["loading"]
+    def start(self, hour: Hour) -> None:
+        super().start(hour)
+        hour.state["loading_before_shedding"][:] = hour.state["loading"]
         for name, variable in self.state_variables().items():
-            np.minimum(part_state[name], variable.high, out=part_state[name])
+            np.minimum(hour.state[name], variable.high, out=hour.state[name])
 
     def most_loading(self, idle_c: Array | float) -> Array:
         """The K above."""
@@ -89,7 +89,7 @@ class SheddingHeat(Heat):
 
         For all, it writes the loadings of these flows as `loading_before_shedding`.
         """
-        oil, shown = hour.part_state["oil"], hour.part_state["loading_before_shedding"]
+        oil, shown = hour.state["oil"], hour.state["loading_before_shedding"]
         return _over_limits(self._table, port_flow, oil, self.air_c(hour), shown, limits[:])
 
     @cached_property

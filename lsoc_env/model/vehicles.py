@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from lsoc_env.base.arrays import Array, kernel, packed
-from lsoc_env.model.part import Hour, NamedArrays, Resource, StateVariable
+from lsoc_env.model.core_part import CoreResource
+from lsoc_env.model.part import Hour, StateVariable
 from lsoc_env.model.siting import Units, UnitSettings
 
 AS_USUAL, PUT_OFF = range(2)
@@ -45,7 +46,7 @@ class Hubs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Vehicles(Resource):
+class Vehicles(CoreResource):
     """A hub owes `kwh` from each arrival on, and charges on top of its load's demand:
 
         usual   = min(owed, kw),   and 0 where the load is cut off
@@ -56,7 +57,7 @@ class Vehicles(Resource):
     an outage leaves owed at the departure is lost load.
     """
 
-    kind = "vehicles"
+    kind, n_choices = "vehicles", 2
     tallies = ("vehicles_kwh", "put_off_kwh", "stranded_kwh")
     losses = ("stranded_kwh",)
     kwh: Array  # each day
@@ -78,32 +79,29 @@ class Vehicles(Resource):
         since = (clock[..., None] - arrive) % 24
         return Vehicles(units.name, units.load, units.kw, kwh, stay, since, settings.usd_per_kwh)
 
-    @property
-    def n_choices(self) -> int:
-        return 2
-
     def state_variables(self) -> dict[str, StateVariable]:
         most_kwh = self.most_kwh or self.kwh.max()
-        return {"owed_kwh": StateVariable(len(self), 0, most_kwh + 1, load=self.load)}
+        return {"owed_kwh": StateVariable(len(self), 0, most_kwh + 1, of="load", at=self.load)}
 
     def prices(self) -> dict[str, tuple[str, float]]:
         return {"put_off_kwh": ("vehicles", self.usd_per_kwh)}
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        part_state["owed_kwh"][:] = (self.kwh - self.kw * self.since[day, 0]).clip(min=0)
+    def start(self, hour: Hour) -> None:
+        hour.state["owed_kwh"][:] = (self.kwh - self.kw * self.since[hour.day, 0]).clip(min=0)
 
-    def owed_kwh(self, part_state: NamedArrays, day: Array) -> Array:
+    def owed_kwh(self, hour: Hour) -> Array:
         """Beyond what would be owed then had every hub charged as usual."""
-        usual = (self.kwh - self.kw * self.since[day, -1]).clip(min=0)
-        more = part_state["owed_kwh"] - usual
+        usual = (self.kwh - self.kw * self.since[hour.day, -1]).clip(min=0)
+        more = hour.state["owed_kwh"] - usual
         return np.asarray(more * (more > TRACE_KWH))
 
-    def allowed(self, part_state: NamedArrays, day: Array, hour: Array) -> Array:
-        owed, later = part_state["owed_kwh"], self.stay - self.since[day, hour] - 1
+    def allowed(self, hour: Hour) -> Array:
+        owed, later = hour.state["owed_kwh"], self.stay - self.since[hour.day, hour.index] - 1
         can_wait = (owed > 0) & (owed <= self.kw * later + TRACE_KWH)
         return np.stack([np.ones(owed.shape, bool), can_wait], axis=-1)
 
-    def act(self, hour: Hour, action: Array, rejected: Array) -> None:
+    def act(self, hour: Hour) -> None:
+        action, rejected = hour.core.requests[self.kind]
         tally = hour.tally
         _run_hubs(
             self._hubs,
@@ -113,7 +111,7 @@ class Vehicles(Resource):
             hour.index,
             hour.served,
             hour.net_load_kw,
-            hour.part_state["owed_kwh"],
+            hour.state["owed_kwh"],
             (tally["vehicles_kwh"], tally["put_off_kwh"], tally["stranded_kwh"]),
         )
 

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from lsoc_env.base.arrays import Array, kernel, packed
 from lsoc_env.base.settings import Settings
-from lsoc_env.model.part import Hour, NamedArrays, Part, StateVariable
+from lsoc_env.model.core_part import CorePart
+from lsoc_env.model.part import Hour, NamedArrays, StateVariable
 
 HOTTEST_HOUR = 15
 MOST_DEVIATIONS = 2.5
@@ -38,7 +39,7 @@ class Climate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Weather(Part):
+class Weather(CorePart):
     """Each day d is `heat_wave[d]` degrees off `usual_c`, which is known from the start:
 
         z[0] ~ N(0, 1),   z[d] = persistence · z[d − 1] + √(1 − persistence²) · N(0, 1)
@@ -71,19 +72,19 @@ class Weather(Part):
             "demand_factor": StateVariable(1, 0, 2),
         }
 
-    def draws(self) -> dict[str, tuple[int, float]]:
-        return {"heat_wave": (self._shares.shape[1], 0.5)}
+    def draws(self) -> dict[str, int]:
+        return {"heat_wave": self._shares.shape[1]}
 
-    def start(self, part_state: NamedArrays, day: Array, draws: Array) -> None:
-        offset = ndtri(draws["heat_wave"]).clip(-8, 8)
+    def start(self, hour: Hour) -> None:
+        offset = ndtri(hour.draws["heat_wave"]).clip(-8, 8)
         for later in range(1, offset.shape[1]):
             offset[:, later] *= np.sqrt(1 - self.persistence**2)
             offset[:, later] += self.persistence * offset[:, later - 1]
-        part_state["heat_wave"][:] = self.spread_c * offset.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
-        self._set(part_state, day, np.full(len(day), -1))
+        hour.state["heat_wave"][:] = self.spread_c * offset.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+        self._set(hour.state, hour.day, hour.index - 1)
 
-    def run(self, hour: Hour) -> None:
-        self._set(hour.part_state, hour.day, hour.index)
+    def end_hour(self, hour: Hour) -> None:
+        self._set(hour.state, hour.day, hour.index)
 
     def demand_factor(self, part_state: NamedArrays, hours: Array) -> Array:
         """The factor on demand in each env's `hours` (batch, count)."""

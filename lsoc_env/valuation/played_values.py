@@ -8,12 +8,14 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.core import Engine
+from lsoc_env.engine.outcome import DETAIL, Outcome
+from lsoc_env.engine.transition import Undone, transition
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 from lsoc_env.model.thermal_limit import SheddingHeat
 from lsoc_env.valuation.currents import along_axis
 from lsoc_env.valuation.marginal_values import MarginalValues
-from lsoc_env.valuation.scenarios import Trajectories, play_on
+from lsoc_env.valuation.scenarios import Trajectories
 from lsoc_env.valuation.shadow_prices import ShadowPrices
 
 PAST_LIMIT = 1.1  # times a flow that is at its limit, so that the thermal path finds it there
@@ -49,17 +51,16 @@ class PlayedValues:
     def __reduce__(self) -> tuple[Any, ...]:
         return PlayedValues, (self._problem, self.engine.batch)
 
-    def replay(self, hour: PlayedHour) -> Trajectories:
-        """Play the hour again. The Engine's buffers then hold it."""
-        return next(play_on(self.engine, hour.state, hour.draws[None], lambda _: hour.action))
+    def replay(self, hour: PlayedHour, undone: Undone | None = None) -> tuple[State, Outcome]:
+        return transition(self.engine, *hour, DETAIL, undone)
 
-    def solved(self) -> Solved:
-        """The hour that the Engine's buffers hold, once the heat has run."""
-        problem, buffers = self._problem, self.engine.settlement.buffers
-        flow, lost_kw = buffers.edge_flow.copy(), buffers.loads.lost_kw
+    def solved(self, hour: PlayedHour, after: State, outcome: Outcome, lost_kw: Any) -> Solved:
+        """From what `replay` gave, where `lost_kw` (envs, loads) counts as shed."""
+        problem, flow, net_load_kw = self._problem, outcome.edge_flow, outcome.detail.net_load_kw
         if not self._shadow:
-            return Solved(flow, lost_kw[:, :0], lost_kw[:, :0])
-        lost_per_kw = self._shadow.lost_per_kw(self.engine.workspace.hour, lost_kw)
+            return Solved(flow, net_load_kw[:, :0], net_load_kw[:, :0])
+        named, dead = problem.named(after.part_state), problem.network.dead(hour.state.out)
+        lost_per_kw = self._shadow.lost_per_kw(named, dead, net_load_kw, lost_kw)
         flow[:, : lost_per_kw.shape[1]][lost_per_kw > 0] *= PAST_LIMIT
         return Solved(flow, lost_per_kw, lost_kw[:, problem.controlled] > 0)
 
@@ -112,7 +113,8 @@ class PlayedValues:
                 named = problem.named(state.part_state)
                 named["oil"][:] = oil
                 named["demand_factor"] *= scale
-                records.append(self.replay(hour._replace(state=state)))
-                solved.append(self.solved())
-                oil = self.engine.workspace.hour.part_state["oil"].copy()
+                after, outcome = self.replay(hour._replace(state=state))
+                records.append(Trajectories.of_hour(problem, state, hour.draws, outcome))
+                solved.append(self.solved(hour, after, outcome, outcome.lost_kw))
+                oil = problem.named(after.part_state)["oil"]
             return self.along(records, solved, failure_costs)

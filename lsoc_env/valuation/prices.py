@@ -1,5 +1,6 @@
 """What things cost in a Problem's reward, be that dollars or the paper's F."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -31,11 +32,19 @@ class Prices(NamedTuple):
             per_kw = problem.margin / loads.power_factor.clip(min=1e-9)
             mean = float(loads.kva @ problem.margin / max(loads.kw.sum(), 1e-9))
             return Prices(per_kw[curtailable], mean)
-        usd = {tally: v[1] for part in problem.parts for tally, v in part.prices().items()}
+        usd = usd_by_tally(problem)
         tallies = "put_off_kwh", "discharged_kwh", "generated_kwh", "trips", "feeders_failed"
         return Prices(
             np.full(len(curtailable), usd["shed_kwh"]),
-            usd["lost_kwh"],
-            usd["lost_kwh"],
-            *(usd.get(tally, 0.0) for tally in (*tallies, "owed_at_end_kwh")),
+            usd["lost_kwh"] + usd["overheated_kwh"],
+            usd["lost_kwh"] + usd["cut_off_kwh"],
+            *(usd[tally] for tally in (*tallies, "owed_at_end_kwh")),
         )
+
+
+def usd_by_tally(problem: Problem) -> dict[str, float]:
+    """The sum of all parts' prices for each, which is 0 unless the reward is in dollars."""
+    found = defaultdict[str, float](float)
+    for tally, _, usd in problem.prices if problem.dollars else ():
+        found[tally] += usd
+    return found

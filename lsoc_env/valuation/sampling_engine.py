@@ -3,10 +3,10 @@
 Shedding at named loads solves the flows several times in an hour. With nothing done in a severe
 event, that is most of a step. Here the `lost_per_kw` and `share` of `crowding.py` take its place:
 
-    shed_kw[j] = OVER_LEAST · lost_per_kw[j] · [|flow[j]| − allowed[j]]⁺    or 0 for an export
-    relief_kw[i] = Σ_j share[i, j] · shed_kw[j] / Σ_k live share[j, k]
+    cut_kw[j] = OVER_LEAST · lost_per_kw[j] · [|flow[j]| − allowed[j]]⁺    or 0 for an export
+    relief_kw[i] = Σ_j share[i, j] · cut_kw[j] / Σ_k live share[j, k]
     |flow[i]| ← min([|flow[i]| − relief_kw[i]]⁺, allowed[i])
-    overheated_kwh = min(Σ_j shed_kw[j],  Σ_served [net load]⁺)
+    overheated_kwh = min(Σ_j cut_kw[j],  Σ_served [net load]⁺)
 
 The relief takes `share` to be symmetric, as it nearly is. Without it the neighbours would run too
 hot, and feeders would fail half as often again as in the env. No lost load is named.
@@ -54,14 +54,14 @@ class _EstimatedShedding(Shedding):
         port_flow, allowed = self._buffers.port_flow, self._limits.allowed
         envs = self._heat.over_limits(hour, port_flow, self._limits)
         if len(envs):
-            lost_kw = _cut(self._crowding, envs, allowed, hour.dead, port_flow)
+            lost_kw = _cut(self._crowding, envs, allowed, hour.core.dead, port_flow)
             supplied_kw = (hour.net_load_kw.clip(min=0) * hour.served).sum(1)
             hour.tally["overheated_kwh"] += np.minimum(lost_kw, supplied_kw)
 
 
 @kernel
 def _cut(crowding: Crowding, envs: Array, allowed: Array, dead: Array, port_flow: Array) -> Array:
-    """Lower these envs' flows by the formulas at the top. Returns Σ shed_kw (batch,)."""
+    """Lower these envs' flows by the formulas at the top. Returns Σ cut_kw (batch,)."""
     first, neighbour, share = crowding[:3]
     lost_kw, lost_per_kw = np.zeros(len(port_flow)), np.empty(allowed.shape[1])
     for env in envs:
@@ -71,10 +71,10 @@ def _cut(crowding: Crowding, envs: Array, allowed: Array, dead: Array, port_flow
         fill_lost_per_kw(crowding, sheds, dead[env], lost_per_kw)
         live, relief_kw = live_share(crowding, dead[env]), np.zeros(len(flow))
         for j in np.flatnonzero(sheds):
-            shed_kw = OVER_LEAST * lost_per_kw[j] * (size[j] - most[j])
-            lost_kw[env] += shed_kw
+            cut_kw = OVER_LEAST * lost_per_kw[j] * (size[j] - most[j])
+            lost_kw[env] += cut_kw
             for entry in range(first[j], first[j + 1]):
-                relief_kw[neighbour[entry]] += share[entry] * shed_kw / live[j]
+                relief_kw[neighbour[entry]] += share[entry] * cut_kw / live[j]
         for i in range(len(flow)):
             if size[i]:
                 flow[i] *= min(max(size[i] - relief_kw[i], 0.0), most[i]) / size[i]

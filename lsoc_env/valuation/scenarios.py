@@ -7,6 +7,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.core import Engine
+from lsoc_env.engine.outcome import DETAIL, Outcome
 from lsoc_env.engine.transition import transition
 from lsoc_env.model.draws import as_draws, draw_width, supposed_draws
 from lsoc_env.model.problem import Problem
@@ -41,6 +42,24 @@ class Trajectories(NamedTuple):
     def of(hours: Iterable["Trajectories"]) -> "Trajectories":
         return Trajectories(*(np.stack(part, axis=1) for part in zip(*hours, strict=True)))
 
+    @staticmethod
+    def of_hour(problem: Problem, state: State, draws: Array, outcome: Outcome) -> "Trajectories":
+        """One hour's record, without the axis of hours."""
+        detail, loads = outcome.detail, problem.controlled
+        return Trajectories(
+            state.out,
+            state.part_state,
+            outcome.levels,
+            problem.contracts.delivered(draws),
+            detail.served[:, loads],
+            detail.demand_kw[:, loads],
+            detail.wanted_kw[:, loads],
+            *along_axis(problem.network.edge_flows(detail.wanted_flow)),
+            detail.hazard,
+            detail.overheated_kwh,
+            outcome.reward,
+        )
+
 
 def play_idle(engine: Engine, state: State, draws: Array) -> Trajectories:
     """From one state, under the `draws` (hours, scenarios). Contracts end as soon as they may."""
@@ -52,37 +71,9 @@ def play_on(
     engine: Engine, batch: State, draws: Array, decide: Callable[[State], Array]
 ) -> Iterator[Trajectories]:
     """Each hour's record, without the axis of hours."""
-    problem, count = engine.problem, engine.batch
-    buffers, loads = engine.settlement.buffers, problem.controlled
-    wanted: dict[str, Array] = {}
-
-    def keep_wanted() -> None:
-        wanted["net_load_kw"] = buffers.loads.net_load_kw[:, loads]
-        wanted["flow"] = problem.network.edge_flows(buffers.port_flow)
-
     for row in draws:
-        action, engine.before_shedding = decide(batch), keep_wanted
-        following, outcome = transition(engine, batch, action, row)
-        engine.before_shedding = None
-        hazard, overheated = problem.failures.stress * buffers.overload, np.zeros(count)
-        if problem.parts:
-            hazard += engine.workspace.hour.hazard
-            overheated += engine.workspace.hour.tally.get("overheated_kwh", 0)
-        yield (
-            Trajectories(
-                batch.out,
-                batch.part_state,
-                outcome.levels,
-                problem.contracts.delivered(row),
-                engine.flows.outages.served[:, loads],
-                buffers.loads.demand_kw[:, loads],
-                wanted["net_load_kw"],
-                *along_axis(wanted["flow"]),
-                hazard,
-                overheated,
-                outcome.reward,
-            )
-        )
+        following, outcome = transition(engine, batch, decide(batch), row, DETAIL)
+        yield Trajectories.of_hour(engine.problem, batch, row, outcome)
         batch = following
 
 

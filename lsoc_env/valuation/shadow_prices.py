@@ -15,7 +15,7 @@ from scipy import sparse
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.shares import shares_of
 from lsoc_env.engine.shedding import LEAST_RELIEF
-from lsoc_env.model.part import Hour
+from lsoc_env.model.part import NamedArrays
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.thermal_limit import SheddingHeat
 
@@ -31,23 +31,21 @@ class ShadowPrices:
         self._heat, self._share = heat, sparse.csr_array((share, transformer, first), shape)
         self._nearness = sparse.csr_array(self._share.power(4).T)
 
-    def at_limit(self, hour: Hour) -> Array:
-        """(envs, transformers), once the heat has run."""
-        heat, now = self._heat, hour.part_state
-        is_hot = now["hot_spot"] > heat.settings.limit_c - NEAR_K
-        return np.asarray(is_hot | (now["oil"] > heat.oil_limit_c - NEAR_K))
-
-    def lost_per_kw(self, hour: Hour, lost_kw: Array) -> Array:
+    def lost_per_kw(self, after: NamedArrays, dead: Array, net_kw: Array, lost_kw: Array) -> Array:
         """w (envs, transformers), or 0 below the limit. `lost_kw` (envs, loads) was shed.
+
+        `after` is the parts' state, and `net_kw` the net loads, as that hour left them.
 
         Each iteration divides w[t] by the mean of `saved` over the shed loads nearest to t. No
         w may pass what a round of shedding counts on, which only far loads could call for.
         """
-        found = self.at_limit(hour).astype(np.float32)
+        heat = self._heat
+        is_hot = after["hot_spot"] > heat.settings.limit_c - NEAR_K
+        found = (is_hot | (after["oil"] > heat.oil_limit_c - NEAR_K)).astype(np.float32)
         envs = np.flatnonzero(lost_kw.any(1))
-        live = ~hour.dead[envs][:, self._heat.feeder].T
+        live = ~dead[envs][:, heat.feeder].T
         to_live = 1 / (self._share @ live).clip(min=1e-9)
-        weight = ((lost_kw[envs] > 0) * np.where(hour.net_load_kw[envs] > 0, 1, FULLY_SHED)).T
+        weight = ((lost_kw[envs] > 0) * np.where(net_kw[envs] > 0, 1, FULLY_SHED)).T
         w, total = found[envs].T, self._nearness @ weight
         for _ in range(ITERATIONS if len(envs) else 0):
             saved = self._nearness @ (weight * to_live * (self._share @ w))

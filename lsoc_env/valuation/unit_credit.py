@@ -15,12 +15,13 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.threads import one_blas_thread
 from lsoc_env.engine.core import Engine
-from lsoc_env.engine.settlement import UNSERVED_KVA
+from lsoc_env.engine.outcome import Detail
+from lsoc_env.engine.transition import Undone
 from lsoc_env.model import generators, solar, vehicles
+from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.draws import draw_episodes
-from lsoc_env.model.part import Resource
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import State, initial_state
+from lsoc_env.model.state import State, hour_of, initial_state
 from lsoc_env.valuation.currents import for_customers
 from lsoc_env.valuation.failures import priced_failures
 from lsoc_env.valuation.played_values import PlayedHour, PlayedValues, Solved
@@ -85,83 +86,70 @@ class UnitCredit:
         return Credit(value * relief_kw - cost, site_rewards)
 
     def _replay(self, hour: PlayedHour) -> tuple[Trajectories, _Deeds, Solved]:
-        problem, engine = self._problem, self._engine
-        record = self._values.replay(hour)
-        loads, curtailable = engine.settlement.buffers.loads, problem.contracts.load
-        end_charge, shed_kw = self._end_charge(hour.state), loads.shed_kw - loads.rebound_kw
+        problem, (after, outcome) = self._problem, self._values.replay(hour)
+        detail, curtailable = outcome.detail, problem.contracts.load
+        shed_kw = detail.shed_kw - detail.rebound_kw
         at = np.broadcast_to(curtailable, shed_kw.shape)
-        deeds = [_Deeds(shed_kw, at, self._valuation.prices.shed * loads.shed_kw)]
-        relief_kw = np.zeros(loads.demand_kw.shape)
+        deeds = [_Deeds(shed_kw, at, self._valuation.prices.shed * detail.shed_kw)]
+        relief_kw = np.zeros(detail.demand_kw.shape)
         relief_kw[:, curtailable] = shed_kw
-
-        # The sources act once more, a kind at a time, to tell their kW apart.
-        loads.net_load_kw[:] = loads.demand_kw - relief_kw
-        if problem.parts:
-            engine.workspace.open(*hour)
-        for resource in problem.resources:
-            deeds.append(self._act(resource, hour.state))
+        choices = hour.action * ~outcome.rejected
+        for units in problem.resources:
+            choice = choices[:, problem.action_slices[units.kind]]
+            deeds.append(self._deeds(units, choice, hour.state, detail))
             # Vehicles and solar act unbidden too, so what they do is no relief.
-            if resource is problem.batteries or resource is problem.generators:
+            if units is not problem.vehicles and units is not problem.solar:
                 np.add.at(relief_kw, (self._env, deeds[-1].load), deeds[-1].relief_kw)
         found = _Deeds(*map(np.hstack, zip(*deeds, strict=True)))
+        return (
+            Trajectories.of_hour(problem, hour.state, hour.draws, outcome),
+            found._replace(cost=found.cost + self._end_charge(after)),
+            self._solve(hour, Undone(relief_kw / 2, shed_kw / 2)),
+        )
 
-        loads.net_load_kw[:] += relief_kw / 2
-        loads.shed_kw[:] -= shed_kw / 2
-        return record, found._replace(cost=found.cost + end_charge), self._solve(hour.state)
+    def _solve(self, hour: PlayedHour, undone: Undone) -> Solved:
+        """The flows without some relief, and with the oil as such hours have left it."""
+        problem, state = self._problem, hour.state._replace(part_state=hour.state.part_state.copy())
+        if self._oil is not None:
+            problem.named(state.part_state)["oil"][:] = self._oil
+        after, outcome = self._values.replay(hour._replace(state=state), undone)
+        self._oil = problem.named(after.part_state).get("oil")
+        return self._values.solved(hour, after, outcome, outcome.detail.cut_kw)
 
-    def _solve(self, state: State) -> Solved:
-        """The flows for the loads in the buffers, with the oil as such hours have left it."""
-        problem, engine = self._problem, self._engine
-        buffers, totals = engine.settlement.buffers, np.zeros((engine.batch, UNSERVED_KVA + 1))
-        if not (problem.names_lost_load and problem.heat):
-            engine.network(state, totals)
-            return self._values.solved()
-        hour = engine.workspace.hour
-        hour.part_state["oil"][:], buffers.loads.lost_kw[:] = self._oil, 0
-        engine.network(state, totals, hour)
-        problem.heat.run(hour)
-        self._oil = hour.part_state["oil"].copy()
-        return self._values.solved()
-
-    def _end_charge(self, state: State) -> Array:
-        """(envs, entries) for what each unit leaves owed, once the Engine has played the hour."""
+    def _end_charge(self, after: State) -> Array:
+        """(envs, entries) for what each unit leaves owed, if the episode has ended."""
         problem = self._problem
-        owed_kwh = np.zeros((len(state.hour), len(problem.n_choices)))
-        if problem.end_charge and state.hour[0] == problem.end_charge.last_hour:
-            left = self._engine.workspace.hour.part_state
-            for kind, entries in problem.action_slices.items():
-                part = problem.rebound if kind == "contracts" else getattr(problem, kind)
+        owed_kwh = np.zeros((len(after.hour), len(problem.n_choices)))
+        if problem.end_charge and after.hour[0] == problem.hours:
+            owing = problem.rebound, *problem.resources
+            for part, entries in zip(owing, problem.action_slices.values(), strict=True):
                 if part:
-                    owed_kwh[:, entries] = part.owed_kwh(left, state.day)
+                    owed_kwh[:, entries] = part.owed_kwh(hour_of(problem, after))
         return self._valuation.prices.owed * owed_kwh
 
-    def _act(self, resource: Resource, state: State) -> _Deeds:
-        """Units of one kind that act at one load share its change, in proportion to their kW."""
-        problem, prices, space = self._problem, self._valuation.prices, self._engine.workspace
-        hour, env = space.hour, self._env
-        before_kw, (request, rejected) = hour.net_load_kw.copy(), space.by_kind[resource.kind]
-        resource.act(hour, request, rejected)
-        choice, was = request * ~rejected, problem.named(state.part_state)
-        if resource is problem.generators:
-            load, share = resource.load[was["generator_site"].astype(int)], choice == generators.RUN
+    def _deeds(self, units: CoreResource, choice: Array, state: State, detail: Detail) -> _Deeds:
+        """Built-in units of one kind at one load share its change, in proportion to their kW."""
+        problem, prices, env = self._problem, self._valuation.prices, self._env
+        was, load = problem.named(state.part_state), np.broadcast_to(units.unit_load, choice.shape)
+        if units is problem.generators:
+            load, share = units.load[was["generator_site"].astype(int)], choice == generators.RUN
         else:
-            load = np.broadcast_to(resource.load, choice.shape)
             share = {
                 "vehicles": choice == vehicles.AS_USUAL,
                 "solar": 1 - choice / solar.OFF,
                 "batteries": choice > 0,
-            }[resource.kind]
-        kw, at_load = share * resource.kw, np.zeros(before_kw.shape)
+            }[units.kind]
+        kw, at_load = share * units.kw, np.zeros(detail.demand_kw.shape)
         np.add.at(at_load, (env, load), kw)
-        relief_kw = (before_kw - hour.net_load_kw)[env, load] * kw / at_load[env, load].clip(1e-9)
+        relief_kw = -detail.added_kw[units.kind][env, load] * kw / at_load[env, load].clip(1e-9)
 
         cost = np.zeros(choice.shape)
-        if resource is problem.vehicles:
-            usual_kw = np.minimum(was["owed_kwh"], resource.kw) * hour.served[env, load]
+        if units is problem.vehicles:
+            usual_kw = np.minimum(was["owed_kwh"], units.kw) * detail.served[env, load]
             cost = prices.put_off * usual_kw * (choice == vehicles.PUT_OFF)
-        elif resource is problem.batteries:
+        elif units is problem.batteries:
             cost = prices.discharged * relief_kw.clip(min=0)
-        elif resource is problem.generators:
+        elif units is problem.generators:
             cost = prices.fuel * relief_kw + prices.trip * (choice >= generators.FIRST_SITE)
         return _Deeds(relief_kw, load, cost)
 

@@ -13,6 +13,7 @@ from scipy import stats
 from experiments.studies.config import SHIPPED, Study
 from lsoc_env import InputError, make_problem
 from lsoc_env.engine.core import Engine
+from lsoc_env.engine.outcome import DETAIL, FLOWS
 from lsoc_env.engine.transition import transition
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.grid.to_pandapower import to_pandapower
@@ -43,7 +44,7 @@ def played(problem, seed):
         if problem.generators:  # else they would always be on the road
             own = action[problem.action_slices["generators"]]
             own[rng.random(len(own)) < 0.7] = 1
-        after, outcome = transition(engine, state, action[None], draws[hour + 1, None])
+        after, outcome = transition(engine, state, action[None], draws[hour + 1, None], FLOWS)
         info = dict(zip(engine.ledger.names, outcome.ledger[0], strict=True))
         info |= {
             "levels": outcome.levels[0],
@@ -52,7 +53,7 @@ def played(problem, seed):
         }
         info |= {"rejected": outcome.rejected[0], "mask": action_masks(problem, state)[0]}
         seen = engine.observe_one(state), engine.observe_one(after)
-        yield *seen, action, info, engine.settlement.buffers.edge_flow[0].copy()
+        yield *seen, action, info, outcome.edge_flow[0]
         state = after
 
 
@@ -221,11 +222,11 @@ def test_hot_spots_and_ageing_equal_the_thermal_librarys():
     engine = Engine(problem := make_problem("EventSmall", hazards=False))
     draws = draw_episode(problem, np.random.default_rng(0))
     idle = np.zeros((1, len(problem.n_choices)), int)
-    after = transition(engine, initial_state(problem, draws[:1]), idle, draws[1:2])[0]
+    after, outcome = transition(engine, initial_state(problem, draws[:1]), idle, draws[1:2], DETAIL)
     hot_spot = pd.Series(problem.named(after.part_state)["hot_spot"][0].astype(float))
     rates = aging_rate_profile(hot_spot, PaperInsulationType.THERMAL_UPGRADED)
     expected = 2e-5 * np.bincount(problem.transformers.feeder, rates)
-    assert engine.workspace.hour.hazard[0] == pytest.approx(expected, rel=1e-3)
+    assert outcome.detail.hazard[0] == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_limit_worked_out_on_paper(tmp_path):

@@ -8,12 +8,13 @@ from experiments.scoring import scenarios
 from experiments.scoring.headroom import why_no_gain
 from lsoc_env import make_problem
 from lsoc_env.engine.core import Engine
+from lsoc_env.engine.outcome import DETAIL
 from lsoc_env.engine.transition import transition
 from lsoc_env.grid.from_pandapower import from_pandapower
 from lsoc_env.model.batteries import CHARGE
 from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.heat import PER_LOADING, HeatSettings
-from lsoc_env.model.state import allowed_choices, initial_state
+from lsoc_env.model.state import hour_of, initial_state
 from lsoc_env.valuation.crowding import crowding_of
 from lsoc_env.valuation.currents import for_customers
 from lsoc_env.valuation.marginal_values import MarginalValues
@@ -54,8 +55,8 @@ def savings(problem, failure_costs, entries, hour):
     for at, row in enumerate(expected_draws(problem, problem.hours, count)):
         action = np.zeros((count, len(problem.n_choices)), np.int64)
         action[range(len(entries)), entries] = at == hour
-        state, outcome = transition(engine, state, action, row)
-        cost += engine.workspace.hour.hazard * ~state.out @ failure_costs
+        state, outcome = transition(engine, state, action, row, DETAIL)
+        cost += outcome.detail.hazard * ~state.out @ failure_costs
         cost += outcome.ledger[:, engine.ledger.names.index("lost_load_usd")]
     return cost[-1] - cost[:-1]
 
@@ -238,7 +239,14 @@ def test_export_that_is_turned_down_is_not_planned_as_lost_load(tmp_path):
     )
     engine = Engine(problem)
     idle = play_idle(engine, start(problem), expected_draws(problem, 3))
-    assert engine.workspace.hour.tally["spilled_kwh"] > 100 and not idle.reward.any()
+    outcome = transition(
+        engine,
+        start(problem),
+        np.zeros((1, len(problem.n_choices)), int),
+        expected_draws(problem, 1)[0],
+    )[1]
+    spilled_kwh = outcome.ledger[0, engine.ledger.names.index("spilled_kwh")]
+    assert spilled_kwh > 100 and not idle.reward.any()
     assert not MarginalValues(problem).along(engine, idle, np.zeros(2)).any()
     planned = policies.make("mpc", problem, whole=True).look_ahead(start(problem))[1]
     assert planned == pytest.approx(0, abs=0.1)
@@ -251,7 +259,7 @@ def test_no_request_is_rejected_where_batteries_are_cut_off(name):
         "failures": {"out": ["F1", "F2", "F3", "F4", "F5"]},
     }
     problem = make_problem("EventSmall-v1", hours=5, **settings, **NO_CASCADES)
-    assert not allowed_choices(problem, problem.batteries, start(problem))[..., CHARGE].all()
+    assert not problem.batteries.allowed(hour_of(problem, start(problem)))[..., CHARGE].all()
     options = {"sla": {"samples": 2}, "vfa": {"iterations": 1}}.get(name, {})
     total(problem, policies.make(name, problem, **options), scenarios.sampled(problem, 1, 0)[0])
 

@@ -11,6 +11,7 @@ from experiments.scoring import scenarios
 from experiments.scoring.scores import replay
 from lsoc_env import InputError, make_problem
 from lsoc_env.engine.core import Engine
+from lsoc_env.engine.outcome import DETAIL
 from lsoc_env.engine.transition import transition
 from lsoc_env.grid.city import build_city
 from lsoc_env.model.draws import supposed_draws
@@ -173,8 +174,8 @@ def test_the_marginal_value_is_the_derivative_of_the_envs_own_cost():
         for at, row in enumerate(draws):
             action = np.zeros((1, len(problem.n_choices)), np.int64)
             action[0, problem.action_slices["batteries"].start + unit] = at == hour
-            now, outcome = transition(engine, now, action, row)
-            spent += engine.workspace.hour.hazard[0] * ~now.out[0] @ prices - outcome.reward[0]
+            now, outcome = transition(engine, now, action, row, DETAIL)
+            spent += outcome.detail.hazard[0] * ~now.out[0] @ prices - outcome.reward[0]
         return spent
 
     at, without = np.searchsorted(problem.controlled, problem.batteries.load), cost(0, -1)

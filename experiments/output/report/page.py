@@ -65,7 +65,8 @@ def write_report(folder: Path, content: Content) -> None:
         more = hourly_parts(problem, trace, result.actions[shown]) if problem.parts else {}
         runs.append(_run(problem, result, trace) | more)
     assert first is not None
-    hour = int(first.totals[opening, :, PENALTY].argmax())
+    badness = -first.rewards if problem.dollars else first.totals[..., PENALTY]
+    hour = int(badness[opening].argmax())
     data = {
         "title": content.title,
         "notes": notes,

@@ -4,7 +4,7 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.model.batteries import CHARGE, DISCHARGE, Batteries
-from lsoc_env.model.state import State
+from lsoc_env.model.state import State, hour_of
 from policies.event.constraints.formulation import Formulation, before, read
 from policies.event.constraints.switching import all_or_nothing
 
@@ -99,7 +99,7 @@ class BatteryStorage:
         program.add(program.rows(len(units), lower=first_kwh), np.array([missing, soc[-1]]))
         program.reward(missing, -model.owed_price / units.efficiency)
         program.reward(soc, 10 * model.tie)
-        idle_kwh = units.owed_kwh(model.part_state, model.state.day)[0].sum()  # it keeps its charge
+        idle_kwh = units.owed_kwh(hour_of(model.problem, model.state)).sum()  # it keeps its charge
         program.offset += model.owed_price * float(idle_kwh)
 
     def one_way_at_a_time(self, soc: Array) -> None:
