@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from lsoc_env.base.errors import InputError
-from lsoc_env.presets import CITY_SEEDS, COST_BUDGETS, ENV_IDS, SEEDS
+from lsoc_env.task.presets import CITY_SEEDS, COST_BUDGETS, ENV_IDS, SEEDS
 
 if TYPE_CHECKING:
     from lsoc_env.demand.readings.reader import read_history
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from lsoc_env.model.observed import action_masks
     from lsoc_env.model.problem import Problem
     from lsoc_env.simulator import Simulator
-    from lsoc_env.task import make_problem
+    from lsoc_env.task.build import make_problem
 
 __all__ = [
     "CITY_SEEDS",
@@ -53,7 +53,7 @@ _HOMES = {
     "SupplyGraph": "graph",
     "action_masks": "model.observed",
     "load_grid": "grid.load",
-    "make_problem": "task",
+    "make_problem": "task.build",
     "read_history": "demand.readings.reader",
 }
 

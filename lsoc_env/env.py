@@ -21,7 +21,7 @@ from lsoc_env.model.problem import Problem
 from lsoc_env.model.scenario import start_episodes
 from lsoc_env.model.state import State, action_masks, initial_state
 from lsoc_env.render import draw
-from lsoc_env.task import make_problem, refuse_keywords
+from lsoc_env.task.build import make_problem, refuse_keywords
 
 
 class Snapshot(NamedTuple):

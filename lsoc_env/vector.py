@@ -21,7 +21,7 @@ from lsoc_env.model.draws import draw_episodes
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.scenario import options_of, start_episodes
 from lsoc_env.model.state import State, action_masks
-from lsoc_env.task import Task
+from lsoc_env.task.build import Task
 
 _OWN_ENVS = 'for envs of their own, use vectorization_mode="sync" or SB3\'s DummyVecEnv'
 

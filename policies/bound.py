@@ -35,7 +35,7 @@ def why_no_bound(problem: Problem) -> str | None:
     return None
 
 
-def hindsight(problem: Problem, draws: Array, solver: str = "scip") -> tuple[float, Array, str]:
+def upper_bound(problem: Problem, draws: Array, solver: str = "scip") -> tuple[float, Array, str]:
     """The bound on F for an episode's draws, the best actions found, and the solver's status.
 
     The model is the env's own, with no effect left out. The bound is the solver's dual bound, so

@@ -17,7 +17,7 @@ from experiments.scoring.scores import replay
 from lsoc_env.base.errors import require
 from lsoc_env.demand.build import DemandSettings
 from lsoc_env.model.problem import Problem
-from lsoc_env.task import make_problem
+from lsoc_env.task.build import make_problem
 from policies.options import Calibrated
 from policies.paper.calibration import ITERATIONS, calibrate
 from policies.paper.printed import solve_as_printed

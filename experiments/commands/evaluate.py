@@ -39,8 +39,8 @@ from experiments.suites.rows import stored_rows
 from experiments.suites.suite import Suite
 from lsoc_env.base.errors import InputError
 from lsoc_env.base.storage import atomic, staged, write_json
-from lsoc_env.presets import SEEDS
 from lsoc_env.tables.cells import decode, read_bytes
+from lsoc_env.task.presets import SEEDS
 from policies.registry import OPTIONS
 
 EXAMPLE = "lsoc evaluate rh vfa my_agent.py:make runs/small/model.zip --env lsoc/Small-v0"

@@ -38,7 +38,7 @@ from lsoc_env.model.heat import HeatSettings
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.task import Task
+from lsoc_env.task.build import Task
 from policies.options import Calibrated
 from policies.paper.calibration import ITERATIONS, calibrate
 from policies.registry import with_common

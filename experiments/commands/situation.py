@@ -7,7 +7,7 @@ from experiments.commands import flags
 from experiments.output.terminal import note
 from lsoc_env.demand.history import HOUR
 from lsoc_env.model.problem import Problem
-from lsoc_env.task import Task
+from lsoc_env.task.build import Task
 
 
 def add_situation_flags(parser: argparse.ArgumentParser) -> None:

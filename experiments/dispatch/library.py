@@ -20,7 +20,7 @@ from lsoc_env.base.storage import NewerFormatError, read_json, write_json
 from lsoc_env.demand.history import HOUR
 from lsoc_env.model.failures import build_failures
 from lsoc_env.model.problem import Problem
-from lsoc_env.task import Task
+from lsoc_env.task.build import Task
 from policies.options import Calibrated
 from policies.paper.calibration import Calibration, calibrate
 

@@ -15,7 +15,7 @@ from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.heat import ageing
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
-from lsoc_env.parts import rerated
+from lsoc_env.task.parts import rerated
 from lsoc_env.valuation.thermal import oil_limit_c
 from policies.policy import FixedPolicy, Policy
 from policies.rollout import play

@@ -19,7 +19,7 @@ from lsoc_env.base.settings import Settings, overlay
 from lsoc_env.base.storage import check_version
 from lsoc_env.grid.load import CITY_NAMES
 from lsoc_env.tables.cells import decode, read_bytes
-from lsoc_env.task import Task, task_settings
+from lsoc_env.task.build import Task, task_settings
 from policies.options import Solver
 from policies.registry import check, resolve, with_common
 

@@ -31,7 +31,7 @@ from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.cache import on_disk, source_digest
 from lsoc_env.base.errors import InputError
 from lsoc_env.model.problem import Problem
-from policies.bound import hindsight
+from policies.bound import upper_bound
 from policies.options import Calibrated
 from policies.paper.calibration import ITERATIONS, Calibration, calibrate, solver_key
 from policies.policy import is_batched
@@ -248,7 +248,7 @@ def _play(problem: Problem, entry: Entry, draws: Array, shown: Problem) -> Score
 def _bound(problem: Problem, entry: Entry, draws: Array) -> Scores:
     """F is the bound's; the other statistics are those of the actions that it found."""
     with as_policy_error("on solving"):
-        found = [hindsight(problem, episode, **entry.options) for episode in draws]
+        found = [upper_bound(problem, episode, **entry.options) for episode in draws]
     bound, actions, status = map(np.array, zip(*found, strict=True))
     scores = score_actions(problem, draws, actions)
     scores["statistics"][:, 0] = bound

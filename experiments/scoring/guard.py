@@ -16,7 +16,7 @@ from lsoc_env.base.cache import held_back
 from lsoc_env.base.errors import listing
 from lsoc_env.base.memo import forget_all
 from lsoc_env.flow.network import Network
-from lsoc_env.flow.sensitivity import SparseSensitivity
+from lsoc_env.flow.ptdf import SparseSensitivity
 from lsoc_env.model.problem import Problem
 from policies.rollout import PolicyError
 

@@ -19,8 +19,8 @@ from lsoc_env.base.errors import InputError, check_limit, listing, unknown
 from lsoc_env.base.settings import overlay
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.model.problem import Problem
-from lsoc_env.presets import CITY_SEEDS, SEEDS
-from lsoc_env.task import Task, task_settings
+from lsoc_env.task.build import Task, task_settings
+from lsoc_env.task.presets import CITY_SEEDS, SEEDS
 
 SPLITS = ("test", "validation", "private")
 LEAST_SECRET = 16  # characters

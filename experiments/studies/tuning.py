@@ -15,7 +15,7 @@ from experiments.scoring.screen import screen, severity
 from experiments.scoring.strata import Strata
 from lsoc_env.base.arrays import Array
 from lsoc_env.model.problem import Problem
-from lsoc_env.presets import SEEDS
+from lsoc_env.task.presets import SEEDS
 from policies.event.heat_rule import default_options
 from policies.policy import is_batched
 from policies.rollout import play, play_batch

@@ -16,7 +16,7 @@ from experiments.suites import files
 from experiments.suites.fingerprint import changes, fingerprint
 from lsoc_env.base.errors import InputError, listing
 from lsoc_env.base.storage import read_json
-from lsoc_env.task import Task, task_settings
+from lsoc_env.task.build import Task, task_settings
 
 COLUMNS = ["grid_seed", "seed", "stratum", "weight"]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array, packed
-from lsoc_env.engine.outages import TransferFactors
+from lsoc_env.engine.outages import OutageFactors
 from lsoc_env.model.problem import Problem
 
 # The most that is kept of P, and of each other matrix; see docs/performance.md.
@@ -48,7 +48,7 @@ class FlowMaps:
         demand, dtype, self._curtailable = problem.demand, network.dtype, problem.contracts.load
         self._row_bytes = dtype.itemsize * network.radial.n_ports
         kept = len(network.radial.transformers) * self._row_bytes <= COUPLING_BYTES
-        self.coupling = TransferFactors.of(network) if kept else None
+        self.coupling = OutageFactors.of(network) if kept else None
         self.forecast = network.net_load(demand.forecast_kva).astype(dtype, copy=False)
 
         customers, others = self._curtailable[:0], problem.controlled

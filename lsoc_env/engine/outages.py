@@ -38,7 +38,7 @@ class Rows(NamedTuple):
         return Rows(envs, first.cumsum())
 
 
-class TransferFactors(NamedTuple):
+class OutageFactors(NamedTuple):
     """The transformers, sorted by feeder so that each feeder's part of P is one block."""
 
     first: Array  # (feeders + 1,) where each feeder's begin
@@ -48,11 +48,11 @@ class TransferFactors(NamedTuple):
     port_feeder: Array  # (ports,)
 
     @staticmethod
-    def of(network: Network) -> "TransferFactors":
+    def of(network: Network) -> "OutageFactors":
         radial, impedance = network.radial, series_impedance(network.grid, network.is_ac)
         port = np.argsort(network.transformer_feeder, kind="stable")
         feeders = np.arange(len(network.grid.feeders.name) + 1)
-        return TransferFactors(
+        return OutageFactors(
             np.searchsorted(network.transformer_feeder[port], feeders),
             port.astype(np.uint32),  # an unsigned index needs no check for wrapping
             (impedance[radial.transformers[port]] / radial.at_head[port] ** 2).astype(
@@ -67,7 +67,7 @@ class Zones(NamedTuple):
     """The connected parts of the secondary. One is dark when all its transformers are open."""
 
     can_darken: Array  # (zones,)
-    of_transformer: Array  # (transformers,) in the order of `TransferFactors`
+    of_transformer: Array  # (transformers,) in the order of `OutageFactors`
     of_load: Array  # (loads,)
     load_feeder: Array  # (loads,) for those at primary voltage, else -1
 
@@ -75,7 +75,7 @@ class Zones(NamedTuple):
 class Outages:
     """The factors of `batch` envs, and which loads each of them still serves."""
 
-    def __init__(self, network: Network, coupling: TransferFactors, batch: int) -> None:
+    def __init__(self, network: Network, coupling: OutageFactors, batch: int) -> None:
         zones = Zones(
             network.can_darken,
             network.transformer_zone[coupling.port],
@@ -127,7 +127,7 @@ class Outages:
 class TiedOutages(Outages):
     """Where ties pick up some of the feeders that are out. Only the others are opened."""
 
-    def __init__(self, network: Network, coupling: TransferFactors, batch: int) -> None:
+    def __init__(self, network: Network, coupling: OutageFactors, batch: int) -> None:
         assert network.transfers is not None
         super().__init__(network, coupling, batch)
         self._transfers, self._ends = network.transfers, np.full(self._out.shape, -1)
@@ -188,7 +188,7 @@ def _transformers_out(out: Array, first: Array) -> Array:
 
 @kernel
 def _update(
-    coupling: TransferFactors,
+    coupling: OutageFactors,
     zones: Zones,
     envs: Array,
     out: Array,
@@ -232,7 +232,7 @@ def _update(
 
 @kernel
 def _reroute(
-    coupling: TransferFactors,
+    coupling: OutageFactors,
     rows_of: Rows,
     out: Array,
     opened: Array,
@@ -293,7 +293,7 @@ def _reroute(
 
 @kernel
 def _reroute_adjoint(
-    coupling: TransferFactors,
+    coupling: OutageFactors,
     rows: Rows,
     out: Array,
     opened: Array,

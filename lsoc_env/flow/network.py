@@ -14,9 +14,9 @@ import numpy as np
 from lsoc_env.base.arrays import Array, fields, frozen
 from lsoc_env.base.cache import on_disk
 from lsoc_env.base.memo import Memo
+from lsoc_env.flow.ptdf import DenseSensitivity, SparseSensitivity
 from lsoc_env.flow.radial import Radial, build_radial, sum_down, sum_up
-from lsoc_env.flow.sensitivity import DenseSensitivity, SparseSensitivity
-from lsoc_env.flow.transfer import Transfers
+from lsoc_env.flow.ties import Transfers
 from lsoc_env.grid.graph import components
 from lsoc_env.grid.model import BASE_KVA, CABLE, SECONDARY, Grid
 

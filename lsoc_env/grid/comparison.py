@@ -115,7 +115,7 @@ def ac_equations(grid: Grid) -> tuple[Any, Any, Array]:
 
 
 def _ac_flows(grid: Grid) -> tuple[Array, Array]:
-    """The kW into each branch and the size of its current, as in `flow/sensitivity.py`."""
+    """The kW into each branch and the size of its current, as in `flow/ptdf.py`."""
     from scipy.sparse.linalg import spsolve
 
     branches, loads, (to_currents, matrix, injection) = (

@@ -12,9 +12,9 @@ from lsoc_env.engine.core import Engine
 from lsoc_env.engine.outages import Rows
 from lsoc_env.model.hazards import Hazards
 from lsoc_env.model.problem import Problem
+from lsoc_env.valuation.flow_factors import TransposedPtdf, directed
 from lsoc_env.valuation.prices import Prices
 from lsoc_env.valuation.scenarios import Trajectories
-from lsoc_env.valuation.sensitivities import TransposedPtdf, directed
 from lsoc_env.valuation.thermal import oil_limit_c, thermal_path
 
 NEGLIGIBLE = 0.02  # of the price of shedding. Dropping such costs leaves few edges to trace back.

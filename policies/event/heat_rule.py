@@ -70,7 +70,7 @@ class Values(NamedTuple):
     """Marginal values (envs, AHEAD, controlled loads) of a kW less, in weighted kW relieved."""
 
     of_shedding: Array
-    of_sources: Array
+    of_real_power: Array
     net_load_kw: Array
 
 
@@ -165,10 +165,10 @@ class HeatRule(Batched, ReadsState):
         return np.asarray(in_time & (during - options.defer * value[:, LATER] > threshold))
 
     def _vehicles(self, seen: Observations, values: Values) -> Array:
-        return (values.of_sources[:, NOW] > self._options.put_off) * PUT_OFF
+        return (values.of_real_power[:, NOW] > self._options.put_off) * PUT_OFF
 
     def _solar(self, seen: Observations, values: Values) -> Array:
-        return (values.of_sources[:, NOW] < -self._options.discharge) * SOLAR_OFF
+        return (values.of_real_power[:, NOW] < -self._options.discharge) * SOLAR_OFF
 
     def _batteries(self, seen: Observations, values: Values) -> Array:
         """With `coming` the highest value ahead, discharge where
@@ -177,8 +177,8 @@ class HeatRule(Batched, ReadsState):
 
         and charge where  value < charge + refill · coming.
         """
-        options, now = self._options, values.of_sources[:, NOW]
-        coming = values.of_sources[:, SOON:].max(1).clip(min=0)
+        options, now = self._options, values.of_real_power[:, NOW]
+        coming = values.of_real_power[:, SOON:].max(1).clip(min=0)
         discharges = now > options.discharge + options.wait * (1 - seen["charge"]) * coming
         charges = now < options.charge + options.refill * coming
         return np.where(discharges, DISCHARGE, charges * CHARGE)
@@ -196,7 +196,7 @@ class HeatRule(Batched, ReadsState):
         # One more site, with no value, is the depot: the index −1 reaches it.
         now, value = (
             np.pad(part, [(0, 0), (0, 0), (0, 1)])
-            for part in (values.of_sources[:, :SOON], values.of_sources * usable)
+            for part in (values.of_real_power[:, :SOON], values.of_real_power * usable)
         )
         site, env = seen["generator_site"].astype(np.int64), np.arange(len(value))[:, None]
         of_site = value[:, LATER].copy()

@@ -14,7 +14,7 @@ from lsoc_env.model.part import NamedArrays
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State
 from lsoc_env.valuation.currents import along_axis, for_customers
-from lsoc_env.valuation.sensitivities import TransposedPtdf, directed
+from lsoc_env.valuation.flow_factors import TransposedPtdf, directed
 from policies.choices import known_slices, with_idle, within_rules
 from policies.lookahead.forecast import expected_scenario
 from policies.options import Thresholds

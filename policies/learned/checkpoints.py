@@ -16,7 +16,7 @@ from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.errors import InputError
 from lsoc_env.base.identity import agrees, identity
 from lsoc_env.model.problem import Problem
-from lsoc_env.presets import SEEDS
+from lsoc_env.task.presets import SEEDS
 from policies.learned.saved import restore, save
 from policies.options import Training
 from policies.policy import Policy

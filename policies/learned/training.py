@@ -14,7 +14,7 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.engine.core import Engine
 from lsoc_env.model.draws import draw_episode
 from lsoc_env.model.problem import Problem
-from lsoc_env.presets import SEEDS
+from lsoc_env.task.presets import SEEDS
 from policies.learned.checkpoints import Progress, Run, Trainer
 from policies.learned.network import LearnedPolicy, LoadNetwork, SharedLoadPolicy
 from policies.learned.sampling import as_tensors

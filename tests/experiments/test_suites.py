@@ -19,9 +19,9 @@ from experiments.scoring.evaluation import Entry
 from experiments.suites import files
 from experiments.suites.rows import _packed, stored_rows
 from experiments.suites.suite import Suite
-from lsoc_env import presets
 from lsoc_env.base.errors import InputError
-from lsoc_env.task import Task
+from lsoc_env.task import presets
+from lsoc_env.task.build import Task
 from policies.learned.hindsight.weights import SHIPPED
 from policies.learned.model_files import read_model
 

@@ -22,7 +22,7 @@ from lsoc_env.grid.ties import with_transfer
 from lsoc_env.grid.to_pandapower import to_pandapower
 from lsoc_env.grid.topology import feeder_heads
 from lsoc_env.model.draws import supposed_draws
-from policies.bound import hindsight
+from policies.bound import upper_bound
 from policies.rollout import play
 from tests.cases import ROOT, assert_same_grid, radial_net, rows_of, state_after_random_steps
 
@@ -147,7 +147,7 @@ def test_curtailment_has_work_to_do_on_an_open_ring(grid):
         policy = policies.make(name, problem)
         return sum(s.outcome.reward[0] for draws in episodes for s in play(problem, policy, draws))
 
-    idle, bound = total("none"), sum(hindsight(problem, draws)[0] for draws in episodes)
+    idle, bound = total("none"), sum(upper_bound(problem, draws)[0] for draws in episodes)
     assert bound - idle > 0.01 * abs(idle)
     for name in ("rh", "mpc", "sla"):
         assert bound >= total(name) > idle + 0.5 * (bound - idle)
@@ -178,4 +178,4 @@ def test_curtailment_has_work_to_do_on_ieee_342(ieee342):
     problem = make_problem(grid=ieee342, demand={"scale": "auto"})
     episodes, none = sampled(problem, 8, 0), policies.make("none", problem)
     idle = sum(s.outcome.reward[0] for draws in episodes for s in play(problem, none, draws))
-    assert sum(hindsight(problem, draws)[0] for draws in episodes) > 1.005 * idle > 0
+    assert sum(upper_bound(problem, draws)[0] for draws in episodes) > 1.005 * idle > 0

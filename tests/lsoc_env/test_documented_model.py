@@ -19,7 +19,7 @@ from scipy.sparse.linalg import spsolve
 from scipy.stats import norm
 
 from lsoc_env.grid.model import CABLE, TRANSFORMER
-from lsoc_env.task import Task, task_settings
+from lsoc_env.task.build import Task, task_settings
 from tests.cases import ROOT
 from tests.lsoc_env.test_ac import RADIAL
 

@@ -13,7 +13,7 @@ from gymnasium.vector import AutoresetMode
 from lsoc_env import SEEDS, InputError, make_problem
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.model.observed import observed_state
-from lsoc_env.presets import ENV_IDS
+from lsoc_env.task.presets import ENV_IDS
 from lsoc_env.wrappers import ContinuousActions, FlatObservation, ScaleReward
 from tests.cases import keeps_dwell, plain_reward, series, tiny_problem
 

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 import pytest
 
-from lsoc_env.presets import ENV_IDS
+from lsoc_env.task.presets import ENV_IDS
 
 # A file for each release that added ids. None is ever regenerated.
 RECORDED = {

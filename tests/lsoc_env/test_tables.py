@@ -7,7 +7,7 @@ import pytest
 
 from lsoc_env import InputError, make_problem, read_history
 from lsoc_env.base.errors import LIMITS
-from lsoc_env.model.sources_table import read_sources
+from lsoc_env.model.resources_table import read_units
 from lsoc_env.tables.formats import FileFormat
 from tests.cases import ROOT
 
@@ -301,7 +301,7 @@ def test_a_row_of_units_converts_its_columns_or_is_refused(tmp_path, caplog):
 
 def test_hours_of_the_day_may_be_written_as_clock_times(tmp_path):
     def hours(path):
-        columns = read_sources(path, ["L4"], FileFormat())["vehicles"].columns
+        columns = read_units(path, ["L4"], FileFormat())["vehicles"].columns
         return columns["arrive_hour"][0], columns["depart_hour"][0]
 
     assert hours(CASES / "clock_hours.csv") == (9, 17)

@@ -12,7 +12,7 @@ from lsoc_env.engine.core import Engine
 from lsoc_env.engine.transition import transition
 from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.state import State, initial_state
-from policies.bound import hindsight, why_no_bound
+from policies.bound import upper_bound, why_no_bound
 from policies.options import SOLVERS
 from policies.rollout import play
 from tests.cases import all_paths, tiny_problem
@@ -73,7 +73,7 @@ def test_bound_over_optimum_over_every_policy(seed):
     )
     assert probability.sum() == pytest.approx(1)
     bounds, best = (
-        [hindsight(problem, draws)[0] for draws in episodes],
+        [upper_bound(problem, draws)[0] for draws in episodes],
         optimum(problem, paths, probability),
     )
     assert probability @ bounds >= best - 1e-6
@@ -83,7 +83,7 @@ def test_bound_over_optimum_over_every_policy(seed):
     for at in (0, 7, -1):  # the bound is tight: the optimum of one who knows the path
         known = optimum(problem, paths[[at]], np.ones(1))
         for solver in SOLVERS:
-            bound = hindsight(problem, episodes[at], solver)[0]
+            bound = upper_bound(problem, episodes[at], solver)[0]
             assert known - 1e-6 <= bound <= known + 2e-3 * abs(known) + 1
 
 
@@ -103,7 +103,7 @@ def test_no_policy_passes_the_bound_in_any_scenario(settings):
         for n in NAMES
     ]
     for draws in scenarios.sampled(problem, 2, 0):
-        bound, actions, _ = hindsight(problem, draws)
+        bound, actions, _ = upper_bound(problem, draws)
         trace = replay(problem, draws[None], actions[None])
         reached = trace.rewards.sum()
         assert not trace.rejected.any() and bound >= reached == pytest.approx(bound, rel=3e-3)

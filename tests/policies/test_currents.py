@@ -20,7 +20,7 @@ from lsoc_env.valuation.currents import for_customers
 from lsoc_env.valuation.marginal_values import MarginalValues
 from lsoc_env.valuation.scenarios import expected_draws, play_idle, sheddable_kw
 from lsoc_env.valuation.thermal import thermal_path
-from policies.bound import hindsight, why_no_bound
+from policies.bound import upper_bound, why_no_bound
 from policies.event.constraints.heat import _chords_below
 from policies.paper.views import full_view, primary_view
 from tests.cases import radial_net, series, tiny_problem
@@ -139,7 +139,7 @@ def test_on_currents_mpc_meets_brute_force_and_the_bound_is_above(
     planned, gain = exact.look_ahead(start(problem))[1], best - idle
     assert gain > 1 and total(problem, exact, draws) == pytest.approx(best, abs=0.01 * gain)
     assert best - 1e-3 * gain <= planned <= best + 0.15 * gain  # projections are a little low
-    assert best <= hindsight(problem, draws)[0]
+    assert best <= upper_bound(problem, draws)[0]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -148,7 +148,7 @@ def test_the_papers_bound_on_currents_is_above_brute_force_and_every_policy(seed
     draws = supposed_draws(problem)
     best, idle = brute_force(problem, draws), total(problem, policies.make("none", problem), draws)
     rounding = 1e-6 * abs(best)
-    assert best - rounding <= hindsight(problem, draws)[0] <= best + 0.02 * (best - idle) + 1
+    assert best - rounding <= upper_bound(problem, draws)[0] <= best + 0.02 * (best - idle) + 1
     for name in ("rule", "rh", "mpc"):
         assert total(problem, policies.make(name, problem), draws) <= best + rounding
     knowing = policies.make("sla", problem, samples=0, horizon=5)
@@ -229,7 +229,7 @@ def test_mpc_and_the_bound_count_what_sources_export(flow, tmp_path):
     close = pytest.approx(best, abs=0.02 * (best - idle))
     assert best > idle + 1 and total(problem, exact, draws) == close
     assert exact.look_ahead(start(problem))[1] == close
-    assert best - 1e-6 * abs(best) <= hindsight(problem, draws)[0] == close
+    assert best - 1e-6 * abs(best) <= upper_bound(problem, draws)[0] == close
 
 
 @pytest.mark.extras

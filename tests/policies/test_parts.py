@@ -19,7 +19,7 @@ from lsoc_env.model.state import State, initial_state
 from lsoc_env.valuation.failures import failure_costs
 from lsoc_env.valuation.marginal_values import MarginalValues
 from lsoc_env.valuation.scenarios import expected_draws, play_idle
-from policies.bound import hindsight, why_no_bound
+from policies.bound import upper_bound, why_no_bound
 from policies.rollout import play
 from tests.cases import TINY, series
 
@@ -121,7 +121,7 @@ def test_mpc_equals_brute_force_and_the_bound_is_above(
     quick = policies.make("mpc", problem, margin=0)
     expected, bound = (
         quick.look_ahead(initial_state(problem, draws[:1]))[1],
-        hindsight(problem, draws)[0],
+        upper_bound(problem, draws)[0],
     )
     assert total(problem, quick, draws) - 1e-6 <= best <= bound + 1e-6 * abs(best)
     assert idle - 0.01 * abs(idle) <= expected <= bound + 0.01 * abs(idle)
@@ -149,7 +149,7 @@ def test_no_policy_passes_the_bound_or_is_refused(settings):
     made = [policies.make(name, problem) for name in ("none", "base", "rule", "rh", "mpc")]
     made.append(policies.make("sla", problem, samples=3))
     for draws in scenarios.sampled(problem, 2, 0):
-        bound, actions, _ = hindsight(problem, draws)
+        bound, actions, _ = upper_bound(problem, draws)
         trace = replay(problem, draws[None], actions[None])
         reached = [trace.rewards.sum(), *(total(problem, policy, draws) for policy in made)]
         assert not trace.rejected.any() and max(reached) <= bound + 1e-6 * abs(bound)

@@ -20,7 +20,7 @@ def packed(array: Array) -> str:
     return base64.b64encode(zlib.compress(array.astype(np.uint8).tobytes())).decode()
 
 
-def source_sites(problem: Problem) -> dict[str, Any]:
+def resource_sites(problem: Problem) -> dict[str, Any]:
     """Each kind of source's loads, and the scale and the limits of heat."""
     found: dict[str, Any] = {
         resource.kind: resource.load.tolist() for resource in problem.resources

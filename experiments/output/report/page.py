@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.output.report.event import hourly_parts, packed, source_sites
+from experiments.output.report.event import hourly_parts, packed, resource_sites
 from experiments.output.tables import Table, latex
 from experiments.scoring.evaluation import Result, Row
 from experiments.scoring.scores import Trace, replay
@@ -74,7 +74,7 @@ def write_report(folder: Path, content: Content) -> None:
         "figures": _figures(folder / "figures", content, first, opening, hour),
         "colours": render.COLOURS,
         "grid": _grid(problem),
-        "parts": source_sites(problem),
+        "parts": resource_sites(problem),
         "dollars": bool(problem.dollars),
         "hours": problem.hours,
         "scenarios": [

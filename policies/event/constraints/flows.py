@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.valuation.sensitivities import direction, hourly_ptdf
+from lsoc_env.valuation.flow_factors import direction, hourly_ptdf
 from policies.event.constraints.formulation import Formulation
 
 FALL_SHARES = np.array([0, 0.15, 0.4, 1])  # of the most that a flow can fall; its cost bends there

@@ -29,7 +29,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.model.heat import HOT_SPOT, OIL, PER_LOADING, Heat
 from lsoc_env.valuation.crowding import crowding_of
-from lsoc_env.valuation.sensitivities import direction
+from lsoc_env.valuation.flow_factors import direction
 from lsoc_env.valuation.thermal import ambient_c, oil_limit_c, thermal_path
 from policies.event.constraints.flows import LinearFlows
 from policies.event.constraints.formulation import Formulation, before

@@ -26,12 +26,12 @@ from lsoc_env.model.contracts import Contract, Contracts
 from lsoc_env.model.failures import FailureSettings, build_failures
 from lsoc_env.model.objective import Weights
 from lsoc_env.model.problem import Problem
-from lsoc_env.part_settings import PartSettings
-from lsoc_env.parts import with_parts
-from lsoc_env.presets import PRESETS
-from lsoc_env.sources import grid_sources
 from lsoc_env.tables.formats import FileFormat
-from lsoc_env.unused import unused_settings
+from lsoc_env.task.part_settings import PartSettings
+from lsoc_env.task.parts import with_parts
+from lsoc_env.task.presets import PRESETS
+from lsoc_env.task.resources import grid_units
+from lsoc_env.task.unused import unused_settings
 
 
 class Task(PartSettings):
@@ -58,7 +58,7 @@ class Task(PartSettings):
     def build(self) -> Problem:
         curtailable = Curtailable(self.curtailable_share, on_feeders=self.transfer)
         grid = open_grid(self.grid, self.grid_seed, curtailable, self.files.model_dump())
-        grid, from_grid = grid_sources(with_transfer(grid, self.transfer), self)
+        grid, from_grid = grid_units(with_transfer(grid, self.transfer), self)
         series, ready = self.series(), self.forecast is not None
         spells = bool(self.weather and self.weather.spells)
         try:

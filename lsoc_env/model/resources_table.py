@@ -22,7 +22,7 @@ KINDS = {
 _FIGURES = ("kw", "kwh", "charge", "arrive_hour", "depart_hour")
 
 
-def read_sources(path: Path, loads: Sequence[str], form: FileFormat) -> dict[str, Units]:
+def read_units(path: Path, loads: Sequence[str], form: FileFormat) -> dict[str, Units]:
     """The units of each kind that the table has."""
     table = Table(path, ["kind", "load"], ["name", *_FIGURES], form)
     if not len(table):

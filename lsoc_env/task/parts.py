@@ -24,9 +24,9 @@ from lsoc_env.model.thermal_limit import SheddingHeat
 from lsoc_env.model.voltages import Voltages
 from lsoc_env.model.weather import MOST_DEVIATIONS as MOST_WEATHER_DEVIATIONS
 from lsoc_env.model.weather import Weather
-from lsoc_env.part_settings import PartSettings, as_path
-from lsoc_env.sources import build_resources, common_bound
 from lsoc_env.tables.formats import FileFormat
+from lsoc_env.task.part_settings import PartSettings, as_path
+from lsoc_env.task.resources import build_resources, common_bound
 
 LARGEST_CONTRACT = 3  # times the mean transformer's rating, which no load of the cities reaches
 # The kW shed for each kVA too many, on average in the city and the town. It marks a transformer as
@@ -43,7 +43,7 @@ def with_parts(
     seed: int,
     form: FileFormat,
 ) -> Problem:
-    """`from_grid` is from `grid_sources`, and `series` is the user's history or forecast."""
+    """`from_grid` is from `grid_units`, and `series` is the user's history or forecast."""
     s, contracts, notes = settings, problem.contracts, list(problem.notes)
     n_feeders = len(problem.grid.feeders.name)
     weather = _weather(problem, s, series, form, notes)

@@ -15,8 +15,8 @@ from lsoc_env.model.problem import Problem
 from lsoc_env.model.siting import Units, by_seed, hosts
 from lsoc_env.model.solar import Solar, SolarSettings
 from lsoc_env.model.vehicles import Vehicles, VehicleSettings
-from lsoc_env.part_settings import PartSettings, as_path
 from lsoc_env.tables.formats import FileFormat
+from lsoc_env.task.part_settings import PartSettings, as_path
 
 LARGEST_MEAN = 1.5  # times the mean transformer's rating, which no city's mean peak load reaches
 SITING_STREAM = 5  # second word of the random seed
@@ -29,7 +29,7 @@ _KINDS = {
 }
 
 
-def grid_sources(grid: Grid, settings: PartSettings) -> tuple[Grid, dict[str, Units]]:
+def grid_units(grid: Grid, settings: PartSettings) -> tuple[Grid, dict[str, Units]]:
     """The grid without the power of its storage and PV, and those as sources, if they are on."""
     devices, found = grid.devices, {}
     if devices is None or settings.sources is not None:
@@ -75,10 +75,10 @@ def build_resources(
             )
             notes.append(f"sources by grid seed {seed}: {counts} (see --sources)")
     else:
-        from lsoc_env.model.sources_table import read_sources
+        from lsoc_env.model.resources_table import read_units
 
         path = as_path(s.sources, "sources")
-        units = read_sources(path, loads.name.tolist(), form)
+        units = read_units(path, loads.name.tolist(), form)
         if "site" in units and "generator" not in units:
             raise InputError(f"{path}: has sites, but no generator to send there")
         for kind in [kind for kind in _KINDS if kind in units and on and kind not in on]:
