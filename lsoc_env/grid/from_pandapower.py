@@ -127,7 +127,8 @@ def _elements(net: Any) -> Iterator[Element]:
     """Results, drawings and the curves that other tables refer to are no elements."""
     yield "user_pf_options", "the network", net.get("user_pf_options", {})
     for kind, table in net.items():
-        if hasattr(table, "columns") and not re.search("^_|^res_|geodata|characteristic", kind):
+        is_table = not getattr(table, "empty", True)
+        if is_table and not re.search("^_|^res_|geodata|characteristic", kind):
             rows = table[~table.slack.astype(bool)] if kind == "gen" else table
             for name, row in zip(names_of(rows, kind), rows.to_dict("records"), strict=True):
                 yield kind, name, row

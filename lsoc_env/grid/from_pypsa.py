@@ -351,8 +351,8 @@ def _series(path: Path, table: Table) -> Array | None:
         values: Array = frame.reindex(columns=table.texts("name")).to_numpy(float)
     except ValueError as error:
         raise InputError(f"{path}: is not a table of numbers by snapshot ({error})") from None
-    if len(values) and np.isnan(values).all():
-        raise InputError(f"{path}: needs commas, and a first row of names from {table.path.name}")
+    if not (len(values) and frame.columns.isin(table.texts("name")).any()):
+        raise InputError(f"{path}: needs commas, a row of names from {table.path.name}, and values")
     for name in frame.dropna(axis=1, how="all").columns.difference(table.texts("name")):
         warn_once(f"{path}: the column {name!r} is not in {table.path.name}, and was not used")
-    return values if len(values) else None
+    return values

@@ -97,9 +97,11 @@ def _read(path: Path, form: FileFormat) -> Grid:
 def _through_pandapower(key: object, network: Callable[[], Any]) -> Grid:
     from lsoc_env.grid.from_pandapower import from_pandapower
 
-    return Grid.from_arrays(
-        on_disk("grids", (key,), lambda: from_pandapower(network()).to_arrays())
-    )
+    try:
+        arrays = on_disk("grids", (key,), lambda: from_pandapower(network()).to_arrays())
+    except (AttributeError, KeyError, TypeError) as error:  # pandapower opens any tables at all
+        raise InputError(f"has a column that is absent, or is not of numbers ({error})") from None
+    return Grid.from_arrays(arrays)
 
 
 def _shipped(name: str) -> Any:

@@ -58,6 +58,8 @@ def _opened(reader: Any, source: str) -> Any:
             net = reader(source, convert=True)
         if not len(net.bus):
             raise ValueError("it has no buses")
+        if not net.bus.index.is_unique:
+            raise ValueError("its buses' indices repeat; is the header in the first row?")
     except Exception as error:  # pandapower lets through whatever its decoder meets
         raise InputError(f"is not a pandapower network ({error})") from None
     return net

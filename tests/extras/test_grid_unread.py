@@ -66,6 +66,21 @@ def test_pandapowers_controllers_and_shunts_are_named():
         assert text in found
 
 
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda net: net.bus.pop("in_service"), "absent.*in_service"),
+        (lambda net: net.update(sn_mva="one"), "not of numbers"),
+        (lambda net: net.update(bus=net.bus.rename(index={1: 0})), "indices repeat"),
+    ],
+)
+def test_a_spoilt_table_of_pandapowers_is_refused(spoil, cause, tmp_path):
+    spoil(net := radial_net())
+    pp.to_json(net, str(tmp_path / "net.json"))
+    with pytest.raises(InputError, match=cause):
+        load_grid(tmp_path / "net.json")
+
+
 def test_a_switch_between_voltage_levels_is_named():
     pp.create_switch(net := radial_net(), 2, pp.create_bus(net, 0.4), "b")
     assert any("two voltage levels: east mv" in note for note in load_grid(net).notes)

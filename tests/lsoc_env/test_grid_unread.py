@@ -104,6 +104,7 @@ def test_a_table_that_is_not_read_is_named(name, tmp_path):
     ("name", "text", "cause"),
     [
         ("loads-p_set", "snapshot;d1;d2\n0;1;1", "needs commas"),
+        ("loads-p_set", "snapshot,d1,d2", "and values"),
         ("loads-q_set", "snapshot,d1\n0,1", "fewer snapshots"),
         ("generators", "name,bus,control\ngrid,sub,Slak", "did you mean 'Slack'"),
     ],
