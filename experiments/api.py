@@ -102,7 +102,7 @@ def evaluate(
         else:
             frozen = Suite.load(suite)
             frozen.refuse_changes(given | settings)
-            stored = stored_rows(frozen, None if rows is None else Path(rows))
+            stored = stored_rows(frozen, None if rows is None else Path(rows), not entries)
             board = run_suite(frozen, entries, stored)
     for text in board.notes:
         if text.startswith("warning"):

@@ -34,7 +34,7 @@ from experiments.scoring.ranking import pair_rows
 from experiments.scoring.strata import pool_for
 from experiments.scoring.tasks import SPLITS, choose_cities, fingerprint
 from experiments.scoring.unfinished import UNFINISHED, resumable
-from experiments.suites.board import no_rows, run_suite, suite_rows
+from experiments.suites.board import run_suite, suite_rows
 from experiments.suites.rows import stored_rows
 from experiments.suites.suite import Suite
 from lsoc_env.base.errors import InputError
@@ -112,9 +112,7 @@ def _on_suite(args: argparse.Namespace, entries: list[Entry]) -> int:
     suite = Suite.load(args.suite)
     sampling = flags.given(args, [*DEFAULTS, "cities", "stratified", "pool", "secret"])
     suite.refuse_changes(sampling | flags.task_changes(args))
-    stored = stored_rows(suite, args.rows)
-    if not entries and not stored:
-        raise no_rows(suite)
+    stored = stored_rows(suite, args.rows, needed=not entries)
     if not entries and not args.out:
         results, rows = suite_rows(suite.design, [], stored)
         _show(ranking_tables(suite.title, rows, results, suite.design, dollars=True))

@@ -15,15 +15,16 @@ from experiments.output.results import system
 from experiments.output.terminal import note, number, say
 from experiments.scoring.catalogue import SUITES
 from experiments.scoring.evaluation import Entry
+from experiments.scoring.leaderboard import entry_of
 from experiments.scoring.parallel import workers
 from experiments.suites import files
-from experiments.suites.board import no_rows, suite_rows
+from experiments.suites.board import suite_rows
 from experiments.suites.replay import replay
 from experiments.suites.rows import LABEL, shipped, stored_rows
 from experiments.suites.store import is_checkout, store
 from experiments.suites.suite import Suite, freeze
 from lsoc_env.base.errors import InputError
-from policies.registry import OPTIONS, check, resolve, with_common
+from policies.registry import OPTIONS
 
 EXAMPLE = "lsoc suite store event-v1-quick my_agent.py:make --label mine --rows my-rows"
 
@@ -85,19 +86,16 @@ def _in_package(path: Path, flag: str) -> Path:
 
 
 def _entry(policy: str, label: str | None, given: dict[str, Any]) -> Entry:
-    """Nothing is reused, so that the times per decision are real."""
-    name, options = resolve(policy, given)
-    options = options | with_common(name, reuse=False)
-    check(name, options)
+    entry = entry_of(label or policy, policy, {}, **given)
     if policy in OPTIONS and not given and label in (None, policy):
-        return Entry(name, name, options)
+        return entry
     if label is None:
         raise InputError(f"{policy}: a file, or a baseline with options, needs a --label")
     if label in OPTIONS:
         raise InputError(f"--label: {label} is kept for that baseline with its own options")
     if not LABEL.fullmatch(label):
         raise InputError(f"--label: {label!r} is not up to 60 letters, digits and . _ + -")
-    return Entry(label, name, options)
+    return entry
 
 
 def _store(args: argparse.Namespace) -> int:
@@ -126,16 +124,13 @@ def _store(args: argparse.Namespace) -> int:
 
 def _table(args: argparse.Namespace) -> None:
     suite = Suite.load(args.suite)
-    if not (stored := stored_rows(suite, args.rows)):
-        raise no_rows(suite)
-    _, rows = suite_rows(suite.design, [], stored)
+    _, rows = suite_rows(suite.design, [], stored_rows(suite, args.rows))
     say(markdown(suite_table(suite.title, rows, suite.design, marked=False)))
 
 
 def _check(args: argparse.Namespace) -> int:
     suite, stale = Suite.load(args.suite), False
-    if not (stored := stored_rows(suite, args.rows)):
-        raise no_rows(suite)
+    stored = stored_rows(suite, args.rows)
     reach = 1 + max(len(row.other_actions) for row in stored)
     cities = list(map(suite.city, list(dict(suite.episodes))[:reach]))
     for row in stored:

@@ -39,6 +39,7 @@ from policies.registry import BATCHED, OPTIONS, from_object
 from policies.rollout import as_policy_error, fixed_plan, play, play_batch
 
 Row = dict[str, Any]  # of a result file, by column
+Cities = Sequence[tuple[Problem, Array]]  # each with the draws of its episodes
 BOUND = "bound"
 # Each job builds its policy anew, and plays this many episodes, or one batch. The sizes are fixed
 # so that the number of workers cannot change a result.
@@ -120,11 +121,7 @@ class Result:
 
 
 def evaluate(
-    title: str,
-    cities: Sequence[tuple[Problem, Array]],
-    entries: Sequence[Entry],
-    cached: bool,
-    to_store: bool = False,
+    title: str, cities: Cities, entries: Sequence[Entry], cached: bool, to_store: bool = False
 ) -> list[list[Result]]:
     """The results, by city and entry, of all entries on each city's Problem and draws.
 

@@ -10,13 +10,11 @@ import numpy as np
 
 from experiments.scoring import scenarios
 from experiments.scoring.episodes import City, Episodes
-from experiments.scoring.evaluation import BOUND, Entry, Result, Row, evaluate
+from experiments.scoring.evaluation import BOUND, Cities, Entry, Result, Row, evaluate
 from experiments.scoring.headroom import why_no_gain
 from experiments.scoring.intervals import Design, why_untrusted
-from experiments.scoring.ranking import policy_rows, ranked
-from lsoc_env.base.arrays import Array
+from experiments.scoring.ranking import rank
 from lsoc_env.base.errors import InputError
-from lsoc_env.model.problem import Problem
 from policies.bound import why_no_bound
 from policies.registry import check, resolve, with_common
 
@@ -25,11 +23,14 @@ from policies.registry import check, resolve, with_common
 class Leaderboard:
     cities: list[City]
     design: Design
-    results: list[Result]  # as `ranked`, with the episodes of city after city
-    shown: City  # the first that has an episode
-    on_shown: list[Result]  # those that did not fail, on that city alone and with their actions
+    results: list[Result]  # as `rank` orders them, with the episodes of city after city
     rows: list[Row]
     notes: list[str]
+
+    @property
+    def shown(self) -> City:
+        """The first that has an episode. The results' `actions` are those in it."""
+        return next(city for city in self.cities if city.seeds)
 
     def episode_rows(self, show_seeds: bool) -> list[Row]:
         """Private seeds give way to numbers from 1."""
@@ -56,30 +57,40 @@ class Leaderboard:
         ]
 
 
-def entry_of(label: str, policy: Any, common: dict[str, Any]) -> Entry:
+def entry_of(label: str, policy: Any, common: dict[str, Any], /, **given: Any) -> Entry:
     """Nothing is reused, so that the times per decision are real."""
     if not isinstance(policy, str | os.PathLike):
         entry = Entry(label, "", {}, given=policy)
         if not (entry.is_object or callable(policy)):
             raise InputError(f"policy {label}: is no name or factory, and has no method act")
         return entry
-    name, options = resolve(os.fspath(policy), {})
+    name, options = resolve(os.fspath(policy), given)
     options |= with_common(name, reuse=False, **common)
     check(name, options)
     return Entry(label, name, options)
 
 
-def _bounds(cities: Sequence[tuple[Problem, Array]], bound: Entry) -> list[Result]:
-    """On each city. Equal scenarios are solved once."""
+def with_draws(cities: Sequence[City]) -> Cities:
+    return [(problem, scenarios.of_seeds(problem, seeds)) for problem, seeds, _ in cities if seeds]
+
+
+def play_cities(
+    title: str, cities: Cities, entries: Sequence[Entry], to_store: bool = False
+) -> list[Result]:
+    """Each entry's result, with the episodes of city after city."""
+    by_city = evaluate(title, cities, entries, False, to_store) if entries else []
+    return [_over_cities(parts) for parts in zip(*by_city, strict=True)]
+
+
+def _bound(cities: Cities, bound: Entry) -> Result:
+    """Equal scenarios are solved once."""
     distinct = [scenarios.distinct(problem, draws) for problem, draws in cities]
     work = [(problem, draws) for (problem, _), (draws, _) in zip(cities, distinct, strict=True)]
-    return [
-        found if found.error else found.take(index)
-        for (found,), (_, index) in zip(evaluate(BOUND, work, [bound], True), distinct, strict=True)
-    ]
+    found = zip(evaluate(BOUND, work, [bound], True), distinct, strict=True)
+    return _over_cities([part if part.error else part.take(at) for (part,), (_, at) in found])
 
 
-def over_cities(parts: Sequence[Result]) -> Result:
+def _over_cities(parts: Sequence[Result]) -> Result:
     """One entry's results on all cities. Their actions differ in size, and stay apart."""
     if failed := [part for part in parts if part.error]:
         return failed[0]
@@ -95,29 +106,20 @@ def over_cities(parts: Sequence[Result]) -> Result:
 
 
 def run_leaderboard(episodes: Episodes, entries: list[Entry], bound: Entry | None) -> Leaderboard:
-    played, design = [city for city in episodes.cities if city.seeds], episodes.design
-    cities = [(city.problem, scenarios.of_seeds(city.problem, city.seeds)) for city in played]
+    cities, design = with_draws(episodes.cities), episodes.design
     weights = (design.weight[design.city == at] for at in np.unique(design.city))
     reasons = (why_no_gain(*city, weight) for city, weight in zip(cities, weights, strict=True))
     notes = [empty] if (empty := next(reasons)) and all(reasons) else []
-    if bound and (reason := why_no_bound(played[0].problem)):
+    if bound and (reason := why_no_bound(cities[0][0])):
         notes.append(f"there is no bound, and so no gap: {reason}")
         bound = None
 
-    by_city = evaluate("policies", cities, [*entries, Entry("none", "none", {})], False)
-    idle = over_cities([results.pop() for results in by_city])
+    *results, idle = play_cities("policies", cities, [*entries, Entry("none", "none", {})])
     if idle.error:
         raise InputError(f"doing nothing failed {idle.error}")
-    if bound and not all(over_cities(parts).error for parts in zip(*by_city, strict=True)):
-        for results, found in zip(by_city, _bounds(cities, bound), strict=True):
-            results.append(found)
-    results = ranked([over_cities(parts) for parts in zip(*by_city, strict=True)], design)
-    on_shown = [
-        next(part for part in by_city[0] if part.entry is result.entry)
-        for result in results
-        if not result.error
-    ]
+    if bound and not all(result.error for result in results):
+        results.append(_bound(cities, bound))
+    results, rows = rank(results, idle, design)
     f_by_policy = {r.entry.label: r.f for r in [*results, idle] if not r.error}
     notes += filter(None, [why_untrusted(design, f_by_policy)])
-    rows = policy_rows(results, idle, design)
-    return Leaderboard(episodes.cities, design, results, played[0], on_shown, rows, notes)
+    return Leaderboard(episodes.cities, design, results, rows, notes)

@@ -10,6 +10,7 @@ from experiments.scoring.evaluation import Result, Row
 from experiments.scoring.intervals import Design
 from experiments.scoring.scores import STATISTICS
 from experiments.scoring.statistics import cvar, gap_closed, median
+from lsoc_env.base.arrays import Array
 
 _COLUMNS = (
     *("policy", "mean", "worst", "cvar", "gap_closed"),
@@ -20,23 +21,31 @@ _COLUMNS = (
 )
 
 
-def ranked(results: Sequence[Result], design: Design) -> list[Result]:
-    """The best first, then those that failed, and last any bound."""
-
-    def place(result: Result) -> tuple[bool, float]:
-        return result.entry.is_bound, math.inf if result.error else -float(design.mean(result.f))
-
-    return sorted(results, key=place)
-
-
 def interval_columns(name: str, population: str, design: Design) -> tuple[str, str]:
     """The main population's have no suffix: `gain_low_95`, then `gain_low_95_these_cities`."""
     suffix = "" if population == design.populations[0] else f"_{population.replace(' ', '_')}"
     return f"{name}_low_95{suffix}", f"{name}_high_95{suffix}"
 
 
-def policy_rows(results: Sequence[Result], idle: Result | None, design: Design) -> list[Row]:
-    """The rows of `leaderboard.csv`, for results that are `ranked`. `idle` did nothing."""
+def interval_row(column: str, name: str, values: Array, design: Design) -> Row:
+    """The mean of the `values` as that `column`, and its interval for each population."""
+    row: Row = {}
+    for population in design.populations:
+        row[column], *ends = design.interval(values, population)
+        row |= zip(interval_columns(name, population, design), ends, strict=True)
+    return row
+
+
+def rank(
+    results: Sequence[Result], idle: Result | None, design: Design
+) -> tuple[list[Result], list[Row]]:
+    """The results and their rows of `leaderboard.csv`. `idle` did nothing.
+
+    The best comes first, then those that failed, and last any bound.
+    """
+    results = sorted(
+        results, key=lambda r: (r.entry.is_bound, math.inf if r.error else -float(design.mean(r.f)))
+    )
     idle_f = idle.f if idle else np.full(len(design.weight), math.nan)
     bounds = (float(design.mean(r.f)) for r in results if r.entry.is_bound and not r.error)
     bound, rows = next(bounds, None), []
@@ -49,21 +58,16 @@ def policy_rows(results: Sequence[Result], idle: Result | None, design: Design) 
             continue
         f = result.f
         row |= zip(STATISTICS[1:], design.mean(result.statistics[:, 1:]).tolist(), strict=True)
-        for column, name, values in [
-            ("mean", "mean", f),
-            ("gain_over_none", "gain", f - idle_f),
-            ("behind_best", "behind", results[0].f - f),
-        ]:
-            for population in design.populations:
-                row[column], *ends = design.interval(values, population)
-                row |= zip(interval_columns(name, population, design), ends, strict=True)
+        row |= interval_row("mean", "mean", f, design)
+        row |= interval_row("gain_over_none", "gain", f - idle_f, design)
+        row |= interval_row("behind_best", "behind", results[0].f - f, design)
         row["worst"], row["cvar"] = float(f.min()), cvar(f, design.weight)
         row["median"] = median(f, design.weight)
         row["gap_closed"] = gap_closed(row["mean"], float(design.mean(idle_f)), bound)
         if result.seconds.size:
             seconds = result.seconds.mean(1)  # a fixed plan has one row for all episodes
             row["ms_per_decision"] = 1000 * float((design.weight * seconds).sum())
-    return rows
+    return results, rows
 
 
 def pair_rows(results: Sequence[Result], design: Design, scale: float = 1.0) -> list[Row]:

@@ -15,7 +15,7 @@ from lsoc_env.base.errors import InputError
 
 def run_on_suite(study: Study, suite: Suite) -> tuple[Run, Leaderboard]:
     """The Run's results span all cities, while its Problem and draws are the first city's."""
-    began, stored, design = time.perf_counter(), stored_rows(suite), suite.design
+    began, stored, design = time.perf_counter(), stored_rows(suite, needed=False), suite.design
     entries = [study.entry(label) for label in study.policies]
     # Base sets the scale of F and `none` the start of the gap, so both are always there.
     present = {*study.policies, *(row.entry.label for row in stored)}

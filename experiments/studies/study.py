@@ -11,7 +11,7 @@ from experiments.scoring.episodes import City, stratified
 from experiments.scoring.evaluation import BOUND, Entry, Result, Row, evaluate
 from experiments.scoring.headroom import why_no_gain
 from experiments.scoring.intervals import Design, why_untrusted
-from experiments.scoring.ranking import pair_rows, policy_rows, ranked
+from experiments.scoring.ranking import pair_rows, rank
 from experiments.scoring.scenarios import Scenarios
 from experiments.scoring.scores import STATISTICS
 from experiments.scoring.statistics import NEGLIGIBLE_F, gap_closed
@@ -170,8 +170,7 @@ def _ranking(
         elif result.seconds.size:
             result = replace(result, seconds=result.seconds[tabled])
         marked.append(result.take(tabled))
-    in_order = ranked(marked, design)
-    return in_order, policy_rows(in_order, idle.take(tabled), design)
+    return rank(marked, idle.take(tabled), design)
 
 
 def difference_rows(

@@ -8,39 +8,25 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.scoring import scenarios
 from experiments.scoring.episodes import City
-from experiments.scoring.evaluation import Entry, Result, Row, evaluate
+from experiments.scoring.evaluation import Entry, Result, Row
 from experiments.scoring.intervals import Design
-from experiments.scoring.leaderboard import Leaderboard, over_cities
-from experiments.scoring.ranking import interval_columns, policy_rows, ranked
+from experiments.scoring.leaderboard import Leaderboard, play_cities, with_draws
+from experiments.scoring.ranking import interval_columns, rank
 from experiments.suites.rows import DRIFT, actions_in
 from experiments.suites.suite import Suite
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import InputError
 
 REFERENCE = "rule"  # costs are also given as a percentage of this row's
 
 
 def run_suite(suite: Suite, entries: Sequence[Entry], stored: Sequence[Result]) -> Leaderboard:
     """Play the `entries` alone. One that has a stored row's label takes that row's place."""
-    if not entries and not stored:
-        raise no_rows(suite)
-    played = [city for city in suite.cities if city.seeds]
     for row in stored:  # which the report replays
-        actions_in(played, row)
-    cities = [(city.problem, scenarios.of_seeds(city.problem, city.seeds)) for city in played]
-    by_city = evaluate(suite.name, cities, entries, False) if entries else []
-    fresh = [over_cities(parts) for parts in zip(*by_city, strict=True)]
-    results, rows = suite_rows(suite.design, fresh, stored)
-    first = np.arange(len(played[0].seeds))
-    on_shown = [result.take(first) for result in results if not result.error]
+        actions_in([city for city in suite.cities if city.seeds], row)
+    fresh = play_cities(suite.name, with_draws(suite.cities), entries)
     notes = [*_trained_here(suite, entries), *_drifted(suite.design, fresh, stored)]
-    return Leaderboard(suite.cities, suite.design, results, played[0], on_shown, rows, notes)
-
-
-def no_rows(suite: Suite) -> InputError:
-    return InputError(f"suite {suite.name}: has no stored rows; name a policy to play")
+    return Leaderboard(suite.cities, suite.design, *suite_rows(suite.design, fresh, stored), notes)
 
 
 def suite_rows(
@@ -48,9 +34,9 @@ def suite_rows(
 ) -> tuple[list[Result], list[Row]]:
     """The results from the best on, and their rows of `leaderboard.csv`."""
     labels = {result.entry.label for result in fresh}
-    results = ranked([*fresh, *(row for row in stored if row.entry.label not in labels)], design)
     idle, reference = (baseline(name, [*stored, *fresh]) for name in ("none", REFERENCE))
-    rows = policy_rows(results, idle, design)
+    kept = [row for row in stored if row.entry.label not in labels]
+    results, rows = rank([*fresh, *kept], idle, design)
     for result, row in zip(results, rows, strict=True):
         row |= {"stored": bool(result.stored), "cost": -row["mean"], "pct_of_rule": math.nan}
         if reference and not result.error:

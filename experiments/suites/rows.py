@@ -30,7 +30,7 @@ def shipped(suite: Suite) -> Path:
     return files.DATA / suite.name / "rows"
 
 
-def stored_rows(suite: Suite, folder: Path | None = None) -> list[Result]:
+def stored_rows(suite: Suite, folder: Path | None = None, needed: bool = True) -> list[Result]:
     """The shipped rows, and those of a user's `folder`, which never take another's place."""
     if folder is not None and not any(folder.glob("*.json")):
         raise InputError(f"{folder}: holds no rows; `lsoc suite store` writes them")
@@ -52,6 +52,8 @@ def stored_rows(suite: Suite, folder: Path | None = None) -> list[Result]:
                 "take it out, or store it under another --label"
             )
         logging.getLogger("lsoc").warning(f"{path} is passed over, as {taken} has its label")
+    if needed and not rows:
+        raise InputError(f"suite {suite.name}: has no stored rows; name a policy to play")
     return [row for _, row in rows.values()]
 
 

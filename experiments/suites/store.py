@@ -7,9 +7,8 @@ from typing import Any
 
 import lsoc_env
 import policies
-from experiments.scoring.evaluation import Entry, Result, evaluate
-from experiments.scoring.leaderboard import over_cities
-from experiments.scoring.scenarios import of_seeds
+from experiments.scoring.evaluation import Entry, Result
+from experiments.scoring.leaderboard import play_cities, with_draws
 from experiments.scoring.unfinished import resumable
 from experiments.suites.rows import read_row, write_row
 from experiments.suites.suite import Suite
@@ -31,9 +30,8 @@ def store(suite: Suite, entry: Entry, folder: Path, made_by: dict[str, Any]) -> 
             return row
     made_by = made_by | {"commit": _commit(), "code": code}
     with resumable(folder / f".{entry.label}.unfinished"):
-        cities = [(c.problem, of_seeds(c.problem, c.seeds)) for c in suite.cities if c.seeds]
-        by_city = [found for (found,) in evaluate(suite.name, cities, [entry], False, True)]
-        if (result := over_cities(by_city)).error:
+        (result,) = play_cities(suite.name, with_draws(suite.cities), [entry], to_store=True)
+        if result.error:
             return result
         write_row(suite, path, result, made_by)
     return read_row(suite, path)

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from experiments.output.report.page import Charts, Content, write_report
 from experiments.output.tables import COST, Table, sweep_points
 from experiments.scoring.evaluation import Result, Row
@@ -61,7 +63,8 @@ def write_leaderboard_report(folder: Path, board: Leaderboard, tables: list[Tabl
     ]
     charts = Charts(scored, design.weight, rows if problem.dollars else [], points)
     weight = None if design.stratum is None else design.weight[: len(seeds)]
-    shown = problem, of_seeds(problem, seeds), weight, list(map(_marked, board.on_shown))
+    on_shown = [result.take(np.arange(len(seeds))) for result in scored]
+    shown = problem, of_seeds(problem, seeds), weight, on_shown
     write_report(folder, Content(tables[0].title, notes, tables, *shown, charts))
 
 
