@@ -10,7 +10,7 @@ from typing import Any
 from joblib import effective_n_jobs
 
 from experiments.commands import flags
-from experiments.output.leaderboard import markdown, suite_table
+from experiments.output.leaderboard import markdown, ranking_table
 from experiments.output.results import system
 from experiments.output.terminal import note, number, say
 from experiments.scoring.catalogue import SUITES
@@ -125,7 +125,7 @@ def _store(args: argparse.Namespace) -> int:
 def _table(args: argparse.Namespace) -> None:
     suite = Suite.load(args.suite)
     _, rows = suite_rows(suite.design, [], stored_rows(suite, args.rows))
-    say(markdown(suite_table(suite.title, rows, suite.design, marked=False)))
+    say(markdown(ranking_table(suite.title, rows, suite.design, costs=True)))
 
 
 def _check(args: argparse.Namespace) -> int:

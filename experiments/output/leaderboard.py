@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from experiments.output.tables import Table, cost_kinds
 from experiments.output.terminal import number
@@ -14,44 +13,63 @@ from experiments.scoring.ranking import interval_columns
 def ranking_tables(
     title: str, rows: Sequence[Row], results: Sequence[Result], design: Design, dollars: bool
 ) -> list[Table]:
-    """`rows` are the `policy_rows` of the `results`."""
+    """`rows` and `results` are as `rank` gives them."""
     scored = [result for result in results if not result.error]
     if not (dollars and scored):
-        return [_ranking(title, rows, design, 1.0, 0)]
+        return [ranking_table(title, rows, design, costs=False)]
     digits = 0 if rows[0]["mean"] < -1e5 else 1
-    title = f"{title}: costs in thousands of dollars"
+    ranking = ranking_table(f"{title}: costs in thousands of dollars", rows, design, True, digits)
     if design.populations[0] == POOL:
-        return [suite_table(title, rows, design), _costs_by_kind(scored, design, digits)]
-    ranking = _ranking(title, rows, design, -1e-3, digits)
+        ranking.header.append("row")
+        for cells, row in zip(ranking.rows, rows, strict=True):
+            cells.append("stored" if row["stored"] else "played")
     return [ranking, _costs_by_kind(scored, design, digits)]
 
 
-def suite_table(title: str, rows: Sequence[Row], design: Design, marked: bool = True) -> Table:
-    """With `marked`, a last column tells the stored rows from those that were played."""
+def ranking_table(
+    title: str, rows: Sequence[Row], design: Design, costs: bool, digits: int = 0
+) -> Table:
+    """In F, or in `costs` of thousands of dollars. A suite's has whole thousands, for its pool."""
+    scale, on_suite = -1e-3 if costs else 1, costs and design.populations[0] == POOL
+    populations, digits = ((POOL,), 0) if on_suite else (design.estimable, digits)
 
-    def interval(row: Row, column: str, name: str, factor: float, digits: int = 0) -> str:
-        ends = (factor * row.get(end, math.nan) for end in interval_columns(name, POOL, design))
-        low, high = (number(end, digits) for end in sorted(ends))
-        return number(factor * row[column], digits) + f" [{low}; {high}]" * (low != high)
+    def cells(row: Row) -> dict[str, str]:
+        def interval(column: str, name: str, factor: float, digits: int, population: str) -> str:
+            ends = (row.get(end, math.nan) for end in interval_columns(name, population, design))
+            low, high = (number(end, digits) for end in sorted(factor * end for end in ends))
+            is_shown = low != high if on_suite else bool(low)
+            return number(factor * row[column], digits) + f" [{low}; {high}]" * is_shown
 
-    header = ["policy", "mean cost", "% of rule's", "worst tenth", "more than the best", "ms"]
-    cells = [
-        [
-            row["policy"],
-            "failed" if row["error"] else interval(row, "mean", "mean", -1e-3),
-            interval(row, "pct_of_rule", "pct", 1, 1),
-            number(-1e-3 * row["cvar"], 0),
-            interval(row, "behind_best", "behind", 1e-3) * (row is not rows[0]),
-            number(row["ms_per_decision"], 2 if row["ms_per_decision"] < 10 else 0),
-            *["stored" if row["stored"] else "played"] * marked,
-        ]
-        for row in rows
-    ]
-    caption = (
-        f"{about_intervals(replace(design, populations=(POOL,)))} Differences and percentages are "
-        "paired; ms is the mean time per decision, for a stored row on the machine that stored it."
-    )
-    return Table(title, header + ["row"] * marked, cells, caption)
+        mean = "failed" if row["error"] else interval("mean", "mean", scale, digits, populations[0])
+        median, worst, cvar = (number(scale * row[k], digits) for k in ("median", "worst", "cvar"))
+        if on_suite:
+            share = interval("pct_of_rule", "pct", 1, 1, POOL)
+            found = {"mean cost": mean, "% of rule's": share, "worst tenth": cvar}
+        elif costs:
+            found = {"mean": mean, "median": median, "worst tenth": cvar}
+        else:
+            found = {"mean F": mean, "worst": worst, "CVaR 10%": cvar}
+        if any(not math.isnan(other["gap_closed"]) for other in rows):
+            found["gap closed"] = number(row["gap_closed"], 3)
+        for at, population in enumerate(populations):
+            heading = f"in {population}" if at else "more than the best" if costs else "behind best"
+            behind = interval("behind_best", "behind", abs(scale), digits, population)
+            found[heading] = behind * (row is not rows[0])
+        ms = row["ms_per_decision"]
+        return {
+            "policy": row["policy"],
+            **found,
+            "ms": number(ms, 0 if on_suite and ms >= 10 else 2),
+        }
+
+    caption = "Differences are paired; ms is the mean time per decision."
+    if on_suite:
+        caption = (
+            "Differences and percentages are paired; ms is the mean time per decision, for a "
+            "stored row on the machine that stored it."
+        )
+    lines = [list(cells(row).values()) for row in rows]
+    return Table(title, list(cells(rows[0])), lines, f"{_about(design, populations)} {caption}")
 
 
 def markdown(table: Table) -> str:
@@ -62,7 +80,7 @@ def markdown(table: Table) -> str:
     return "\n".join([first, "|---|" + "--:|" * (len(header) - 1), *others])
 
 
-def about_intervals(design: Design) -> str:
+def _about(design: Design, populations: Sequence[str]) -> str:
     """How the episodes were sampled, and what population the intervals are about."""
     count, cities = len(design.weight), ALL_CITIES in design.populations
     sample = f"A plain sample of {count:,} episodes."
@@ -75,46 +93,8 @@ def about_intervals(design: Design) -> str:
         THESE_CITIES: f"all episodes of {'these cities' if cities else 'this city'}",
         ALL_CITIES: "cities in general",
     }
-    populations = ", or as marked ".join(about[population] for population in design.estimable)
-    return f"{sample} Brackets hold 95% intervals, which are about {populations}."
-
-
-def _ranking(title: str, rows: Sequence[Row], design: Design, scale: float, digits: int) -> Table:
-    """A negative `scale` turns F into a cost."""
-    costs = scale < 0
-
-    def interval(row: Row, column: str, name: str, population: str, factor: float) -> str:
-        ends = (row.get(end, math.nan) for end in interval_columns(name, population, design))
-        low, high = (number(end, digits) for end in sorted(factor * end for end in ends))
-        return number(factor * row[column], digits) + f" [{low}; {high}]" * bool(low)
-
-    behind = "more than the best" if costs else "behind best"
-    shown = (
-        {"median": "median", "cvar": "worst tenth"}
-        if costs
-        else {"worst": "worst", "cvar": "CVaR 10%"}
-    )
-    has_gap = any(not math.isnan(row["gap_closed"]) for row in rows)
-    main, *others = design.estimable
-    header = ["policy", "mean" if costs else "mean F", *shown.values(), *["gap closed"] * has_gap]
-    header += [behind, *(f"in {population}" for population in others), "ms"]
-    cells = [
-        [
-            row["policy"],
-            "failed" if row["error"] else interval(row, "mean", "mean", main, scale),
-            *(number(scale * row[column], digits) for column in shown),
-            *[number(row["gap_closed"], 3)] * has_gap,
-            *(
-                interval(row, "behind_best", "behind", population, abs(scale))
-                * (row is not rows[0])
-                for population in design.estimable
-            ),
-            number(row["ms_per_decision"], 2),
-        ]
-        for row in rows
-    ]
-    caption = f"{about_intervals(design)} Differences are paired; ms is the mean time per decision."
-    return Table(title, header, cells, caption)
+    named = ", or as marked ".join(about[population] for population in populations)
+    return f"{sample} Brackets hold 95% intervals, which are about {named}."
 
 
 def _costs_by_kind(results: Sequence[Result], design: Design, digits: int) -> Table:
@@ -127,7 +107,5 @@ def _costs_by_kind(results: Sequence[Result], design: Design, digits: int) -> Ta
         ]
         for result in results
     ]
-    names = [kind.removesuffix("_usd").replace("_", " ") for kind in kinds]
-    return Table(
-        "Mean costs by kind, in thousands of dollars", ["policy", *names, "MWh lost"], rows
-    )
+    header = ["policy", *kinds.values(), "MWh lost"]
+    return Table("Mean costs by kind, in thousands of dollars", header, rows)

@@ -174,10 +174,11 @@ def _both_cases(rows: dict[tuple[str, str], Row], label: str) -> str:
     return " / ".join(number(r["F"]) + " raw" * (r["F_scale"] == "raw") for r in found)
 
 
-def cost_kinds(ledger_names: Iterable[str]) -> list[str]:
-    """The names that are costs, from lost load on. The charge at the end comes last."""
+def cost_kinds(ledger_names: Iterable[str]) -> dict[str, str]:
+    """The names that are costs, with their headings: from lost load to the charge at the end."""
     kinds = [name for name in ledger_names if name.endswith("_usd")][::-1]
-    return sorted(kinds, key=lambda name: name == "owed_at_end_usd")
+    kinds.sort(key=lambda name: name == "owed_at_end_usd")
+    return {kind: kind.removesuffix("_usd").replace("_", " ") for kind in kinds}
 
 
 def latex(tables: list[Table]) -> str:

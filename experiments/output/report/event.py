@@ -58,8 +58,8 @@ def hourly_parts(problem: Problem, trace: Trace, actions: Array) -> dict[str, An
         units = np.stack([part_state["generator_site"], part_state["travel_left"], on], axis=-1)
         found["generators"] = units.astype(int).tolist()
     found["costs"] = {
-        name.removesuffix("_usd").replace("_", " "): trace.ledger[name].round().astype(int).tolist()
-        for name in cost_kinds(trace.ledger)
+        heading: trace.ledger[name].round().astype(int).tolist()
+        for name, heading in cost_kinds(trace.ledger).items()
     }
     return found
 
