@@ -63,6 +63,14 @@ class Design:
         """Σ weight · y, for y (episodes, ...)."""
         return np.asarray(y.mean(0) if self.stratum is None else self.weight @ y)
 
+    def ratio_terms(self, y: Array, x: Array) -> Array:
+        """R + (y − R · x) / mean x, whose mean is R = mean y / mean x.
+
+        By the delta method, the error of that mean is the error of R.
+        """
+        ratio = self.mean(y) / self.mean(x)
+        return np.asarray(ratio + (y - ratio * x) / self.mean(x))
+
     def interval(self, y: Array, population: str | None = None) -> Interval:
         """For the population's mean of `y` (episodes,). For a paired one, give the differences."""
         population, mean = population or self.populations[0], float(self.mean(y))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import lsoc_env
+from experiments.scoring.intervals import Design
 from experiments.scoring.progress import progress
 from experiments.scoring.tasks import city_seeds, problems_of
 from experiments.studies.tuning import returns
@@ -22,14 +23,9 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 def saving(cost: Array, lifted: Array) -> tuple[float, float]:
-    """The share of the mean cost that goes, and its standard error by the delta method.
-
-    saving = 1 − ratio, where ratio = mean(lifted) / mean(cost)
-    error = std(lifted − ratio · cost) / (√episodes · mean(cost))
-    """
-    ratio = lifted.mean() / cost.mean()
-    error = (lifted - ratio * cost).std(ddof=1) / (np.sqrt(len(cost)) * cost.mean())
-    return float(1 - ratio), float(error)
+    """The share of the mean cost that goes, and its standard error."""
+    ratio = Design.plain(np.zeros(len(cost), int)).ratio_terms(lifted, cost)
+    return float(1 - ratio.mean()), float(ratio.std(ddof=1) / np.sqrt(len(ratio)))
 
 
 def lines(env_id: str = "lsoc/Event-v1", cities: int = 4, episodes: int = 512) -> Iterator[str]:

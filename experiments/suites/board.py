@@ -12,10 +12,9 @@ from experiments.scoring.episodes import City
 from experiments.scoring.evaluation import Entry, Result, Row
 from experiments.scoring.intervals import Design
 from experiments.scoring.leaderboard import Leaderboard, play_cities, with_draws
-from experiments.scoring.ranking import interval_columns, rank
+from experiments.scoring.ranking import interval_row, rank
 from experiments.suites.rows import DRIFT, actions_in
 from experiments.suites.suite import Suite
-from lsoc_env.base.arrays import Array
 
 REFERENCE = "rule"  # costs are also given as a percentage of this row's
 
@@ -40,7 +39,8 @@ def suite_rows(
     for result, row in zip(results, rows, strict=True):
         row |= {"stored": bool(result.stored), "cost": -row["mean"], "pct_of_rule": math.nan}
         if reference and not result.error:
-            row |= _percentage(design, -result.f, -reference.f)
+            percentage = 100 * design.ratio_terms(result.f, reference.f)
+            row |= interval_row("pct_of_rule", "pct", percentage, design)
     return results, rows
 
 
@@ -48,21 +48,6 @@ def baseline(name: str, results: Sequence[Result]) -> Result | None:
     """The first result of the built-in policy with this name, under its own label."""
     scored = (result for result in results if not result.error)
     return next((r for r in scored if r.entry.label == r.entry.name == name), None)
-
-
-def _percentage(design: Design, cost: Array, reference: Array) -> Row:
-    """R = mean cost / mean reference. By the delta method, its error is that of the mean of
-
-    (cost − R · reference) / mean reference.
-    """
-    scale = float(design.mean(reference))
-    ratio = float(design.mean(cost)) / scale
-    row = {"pct_of_rule": 100 * ratio}
-    for population in design.populations:
-        _, *ends = design.interval(ratio + (cost - ratio * reference) / scale, population)
-        names = interval_columns("pct", population, design)
-        row |= {name: 100 * end for name, end in zip(names, ends, strict=True)}
-    return row
 
 
 def _drifted(design: Design, fresh: Sequence[Result], stored: Sequence[Result]) -> Iterator[str]:
