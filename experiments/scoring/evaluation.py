@@ -22,6 +22,7 @@ from experiments.scoring.scores import (
     batches,
     joined,
     ledger_names,
+    plays,
     score_actions,
     score_steps,
 )
@@ -36,7 +37,7 @@ from policies.options import Calibrated
 from policies.paper.calibration import ITERATIONS, Calibration, calibrate, solver_key
 from policies.policy import is_batched
 from policies.registry import BATCHED, OPTIONS, from_object
-from policies.rollout import as_policy_error, fixed_plan, play, play_batch
+from policies.rollout import as_policy_error, fixed_plan
 
 Row = dict[str, Any]  # of a result file, by column
 Cities = Sequence[tuple[Problem, Array]]  # each with the draws of its episodes
@@ -237,9 +238,8 @@ def _play(problem: Problem, entry: Entry, draws: Array, shown: Problem) -> Score
         actions = np.broadcast_to(plan["actions"], (len(draws), *plan["actions"].shape[1:]))
         once = {name: plan[name] for name in ("actions", "seconds", "status")}
         return score_actions(problem, draws, actions) | once
-    if is_batched(built):
-        return score_steps(problem, play_batch(problem, policy, draws))
-    return joined([score_steps(problem, play(problem, policy, episode)) for episode in draws])
+    played = plays(problem, policy, draws, is_batched(built))
+    return joined([score_steps(problem, steps) for steps in played])
 
 
 def _bound(problem: Problem, entry: Entry, draws: Array) -> Scores:

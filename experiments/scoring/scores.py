@@ -1,7 +1,7 @@
 """What episodes come to on the full network, added up as they are played."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from lsoc_env.engine.ledger import Ledger
 from lsoc_env.engine.settlement import DEMAND_KVA, OVERLOAD, UNSERVED_KVA
 from lsoc_env.model.failures import describe_path
 from lsoc_env.model.problem import Problem
-from policies.rollout import Step, play_actions
+from policies.rollout import Step, play, play_actions, play_batch
 
 STATISTICS = ("F", "curt_pct", "transf_over_pct", "cable_over_pct", "overload", "rejected")
 # Episodes that are played at once. It is fixed, since batches of other sizes round differently.
@@ -24,6 +24,17 @@ Scores = dict[str, Array]
 
 def batches(episodes: int, size: int = BATCH) -> list[slice]:
     return [slice(first, first + size) for first in range(0, episodes, size)]
+
+
+def plays(problem: Problem, policy: Any, draws: Array, batched: bool) -> list[Iterable[Step]]:
+    """The steps of each batch of the episodes, or else of each episode."""
+    if batched:
+        return [play_batch(problem, policy, draws[some]) for some in batches(len(draws))]
+    return [play(problem, policy, episode) for episode in draws]
+
+
+def total_rewards(played: Iterable[Iterable[Step]]) -> Array:
+    return np.hstack([sum(step.outcome.reward for step in steps) for steps in played])
 
 
 def joined(parts: Sequence[Scores]) -> Scores:
@@ -67,8 +78,8 @@ def score_steps(problem: Problem, steps: Iterable[Step]) -> Scores:
 
 def score_actions(problem: Problem, draws: Array, actions: Array) -> Scores:
     """The scores of actions (episodes, hours, entries) that were fixed beforehand."""
-    plays = (play_actions(problem, draws[some], actions[some]) for some in batches(len(draws)))
-    return joined([score_steps(problem, steps) for steps in plays])
+    played = (play_actions(problem, draws[some], actions[some]) for some in batches(len(draws)))
+    return joined([score_steps(problem, steps) for steps in played])
 
 
 def _statistics(

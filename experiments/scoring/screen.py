@@ -9,7 +9,7 @@ import numpy as np
 import policies
 from experiments.scoring.parallel import run_all
 from experiments.scoring.scenarios import Seed, of_seeds
-from experiments.scoring.scores import batches
+from experiments.scoring.scores import batches, total_rewards
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.cache import on_disk, source_digest
 from lsoc_env.model.problem import Problem
@@ -51,8 +51,6 @@ def _cached(problem: Problem, seeds: list[Seed]) -> Array:
 def _play(problem: Problem, seeds: list[Seed]) -> Array:
     draws = of_seeds(problem, seeds)
     idle = np.broadcast_to(0, (len(seeds), problem.hours, len(problem.n_choices)))
-    plays = [
-        play_batch(problem, policies.make(RULE, problem), draws),
-        play_actions(problem, draws, idle),
-    ]
-    return np.column_stack([sum(step.outcome.reward for step in steps) for steps in plays])
+    rule = play_batch(problem, policies.make(RULE, problem), draws)
+    both = rule, play_actions(problem, draws, idle)
+    return np.column_stack([total_rewards([steps]) for steps in both])

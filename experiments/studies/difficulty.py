@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-import lsoc_env
 from experiments.scoring.intervals import Design
 from experiments.scoring.progress import progress
-from experiments.scoring.tasks import city_seeds, problems_of
+from experiments.scoring.tasks import choose_cities
 from experiments.studies.tuning import returns
 from lsoc_env.base.arrays import Array
 
@@ -29,13 +28,11 @@ def saving(cost: Array, lifted: Array) -> tuple[float, float]:
 
 
 def lines(env_id: str = "lsoc/Event-v1", cities: int = 4, episodes: int = 512) -> Iterator[str]:
-    grid_seeds, seeds = city_seeds("validation", cities), lsoc_env.SEEDS["validation"][:episodes]
-
     def costs(title: str, settings: dict[str, Any]) -> Array:
         by_city = []
         with progress(title, cities) as advance:
-            for city, problem in enumerate(problems_of(env_id, settings, grid_seeds)):
-                by_city.append(-returns("heat-rule", problem, list(seeds[city::cities]), {}))
+            for city in choose_cities(env_id, settings, episodes, cities, "validation", ""):
+                by_city.append(-returns("heat-rule", city.problem, city.seeds, {}))
                 advance()
         return np.hstack(by_city)
 

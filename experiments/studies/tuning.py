@@ -9,8 +9,8 @@ from cmaes import CMA
 
 import policies
 from experiments.scoring.parallel import run_all
-from experiments.scoring.scenarios import of_seeds
-from experiments.scoring.scores import batches
+from experiments.scoring.scenarios import Seed, of_seeds
+from experiments.scoring.scores import plays, total_rewards
 from experiments.scoring.screen import screen, severity
 from experiments.scoring.strata import Strata
 from lsoc_env.base.arrays import Array
@@ -18,7 +18,6 @@ from lsoc_env.model.problem import Problem
 from lsoc_env.task.presets import SEEDS
 from policies.event.heat_rule import default_options
 from policies.policy import is_batched
-from policies.rollout import play, play_batch
 
 POOL_PER_EPISODE = 16  # in each city. The pool's own error hardly moves the best options.
 # For each option that is searched: the first deviation of its logarithm.
@@ -82,10 +81,6 @@ def tune(
         yield Generation(options_at(search.mean), float(gains.mean()))
 
 
-def returns(name: str, problem: Problem, seeds: list[int], options: dict[str, float]) -> Array:
+def returns(name: str, problem: Problem, seeds: Sequence[Seed], options: dict[str, float]) -> Array:
     policy, draws = policies.make(name, problem, **options), of_seeds(problem, seeds)
-    if is_batched(policy):
-        plays = (play_batch(problem, policy, draws[some]) for some in batches(len(draws)))
-    else:
-        plays = (play(problem, policy, episode) for episode in draws)
-    return np.hstack([sum(step.outcome.reward for step in steps) for steps in plays])
+    return total_rewards(plays(problem, policy, draws, is_batched(policy)))

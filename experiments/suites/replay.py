@@ -6,7 +6,6 @@ its course, and the policy is asked in every hour what it would do. A flip then 
 """
 
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import policies
 from experiments.scoring.episodes import City
 from experiments.scoring.evaluation import Result
 from experiments.scoring.scenarios import of_seeds
-from experiments.scoring.scores import score_actions
+from experiments.scoring.scores import plays, score_actions, total_rewards
 from experiments.suites.rows import actions_in
 from experiments.suites.suite import Suite
 from lsoc_env.base.arrays import Array
@@ -24,7 +23,6 @@ from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 from policies.policy import ReadsState, is_batched
 from policies.registry import with_common
-from policies.rollout import play, play_batch
 
 MOST_EPISODES, SECONDS = 3, 5.0  # for a row, in the time that its decisions first took
 COST_TOLERANCE, LEAST_COST = 0.001, 100  # of an episode's cost, or of so many dollars
@@ -77,17 +75,12 @@ def _other_choices(city: City, row: Result, chosen: list[int]) -> str:
     problem, stored, name = city.problem, row.actions[chosen], row.entry.name
     draws = of_seeds(problem, [city.seeds[episode] for episode in chosen])
     policy = policies.make(name, problem, **row.entry.options)
+    batched = is_batched(policy)
     kind = _HeldToState if isinstance(policy, ReadsState) else _Held
-    if is_batched(policy):
-        held = [kind(policy, stored.swapaxes(0, 1))]
-        plays = [play_batch(problem, held[0], draws)]
-    else:
-        held = [kind(policy, actions) for actions in stored]
-        plays = [play(problem, *each) for each in zip(held, draws, strict=True)]
-    for _ in chain(*plays):
-        pass
-    wanted = np.concatenate([np.stack(one.wanted, axis=1) for one in held])
-    solves = "solver" in with_common(name, solver=None) and not is_batched(policy)
+    held = kind(policy, stored.swapaxes(0, 1) if batched else np.concatenate(stored))
+    total_rewards(plays(problem, held, draws, batched))
+    wanted = np.stack(held.wanted, axis=1).reshape(stored.shape)
+    solves = "solver" in with_common(name, solver=None) and not batched
     if solves:
         wanted, stored = (_without_ties(problem, actions) for actions in (wanted, stored))
     differ, act = (wanted != stored).sum((1, 2)), ((wanted > 0) | (stored > 0)).sum((1, 2))
@@ -104,7 +97,7 @@ def _without_ties(problem: Problem, actions: Array) -> Array:
 
 
 class _Held:
-    """Plays the given actions (hours, ...), and notes what the policy wanted in their place."""
+    """Plays the given actions (decisions, ...), and notes what the policy wanted in their place."""
 
     def __init__(self, policy: Any, actions: Array) -> None:
         self._policy, self._actions, self.wanted = policy, actions, list[Array]()
