@@ -41,6 +41,7 @@ def suite_rows(
         if reference and not result.error:
             percentage = 100 * design.ratio_terms(result.f, reference.f)
             row |= interval_row("pct_of_rule", "pct", percentage, design)
+            row["pct_of_rule"] = 100 * (row["mean"] / float(design.mean(reference.f)))  # exactly
     return results, rows
 
 

@@ -78,7 +78,7 @@ def _other_choices(city: City, row: Result, chosen: list[int]) -> str:
     batched = is_batched(policy)
     kind = _HeldToState if isinstance(policy, ReadsState) else _Held
     held = kind(policy, stored.swapaxes(0, 1) if batched else np.concatenate(stored))
-    total_rewards(plays(problem, held, draws, batched))
+    total_rewards(plays(problem, held, draws, batched))  # plays them, so that `held` takes notes
     wanted = np.stack(held.wanted, axis=1).reshape(stored.shape)
     solves = "solver" in with_common(name, solver=None) and not batched
     if solves:
