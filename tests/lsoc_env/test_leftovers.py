@@ -70,6 +70,7 @@ def test_no_text_beside_a_unit_passes_unseen(place, read):
         *("load 1000 kW", "load_10_MW", "load kW x1000", "load (kW) ×10³", "load (kW) (1,000)"),
         *("load ('000 kWh)", "load (watts x 40)", "load k Wh", "load kW_h", "load kWh/day", "万kW"),
         *("load (100 kilowatts)", "GW Bridge (kW)", "load (kW/h)", "load (M kWh)"),
+        *("load (500 kW)", "load (in 250 kW)", "load (x40 kW)", "実績(千 kW)", "load (mln kWh)"),
     ],
 )
 def test_a_factor_is_asked_about_and_the_flag_settles_it(header, read):
@@ -97,6 +98,16 @@ def test_a_factor_is_asked_about_and_the_flag_settles_it(header, read):
 def test_harmless_text_raises_no_alarm(header, unit, read):
     history = read(f"time,{header}", "{time}" + ",7" * len(header.split(",")))
     assert history.kw == pytest.approx(7 * KW[unit]) and not warnings(history)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["load (Site kW)", "実績kW", "千葉kW", "需要（実績 kW）", "load [TX1 kW]", "load (Site 2 kW)"],
+)
+def test_an_unknown_word_beside_a_unit_is_read_with_a_warning(header, read):
+    history = read(f"time,{header}")
+    assert history.kw == pytest.approx(7)
+    assert header in warnings(history) and "--unit" in warnings(history)
 
 
 @pytest.mark.parametrize(

@@ -12,17 +12,23 @@ from lsoc_env.tables.numbers import FACTOR
 # In these patterns, § stands for the unit.
 _HARMLESS = re.compile(
     r"(/|\bper )? ?\b(\d+ ?-?min\w*|half.?hour\w*|hh|interval|period)\b|"
-    rf"\b({PLAIN.pattern}|real|gross|(bill|meter|measur)ed|[ad]c|el|phase|[a-cl]\d?)\b",
+    r"\b(?!(in|of) \d)"  # in 500 kW
+    rf"({PLAIN.pattern}|real|gross|(bill|meter|measur)ed|[ad]c|el|phase|[a-cl]\d?)\b",
     re.IGNORECASE,
 )
 _TEN = r"(?<![^\W_])(10+|10*([,. ]000)+|0[.,]0*1)(?![^\W_§])"
+_MAGNITUDE = (
+    r"[十百千万萬億亿兆십백천만억µμ]|(?<![^\W_])"
+    r"(k|mm?|g|kilo|mega|giga|mil|mille|ml?n|bn|mrd|crores?|duizend|tusen|tys|млрд)"
+)
 _MAY_SCALE = re.compile(
-    rf"{FACTOR}|({_TEN}|(?<![^\W_])(k|mm?|g))[ _.*×-]*§|[^\W\da-z_]§|"  # 10 MW, k Wh, 万kW
-    r"[(\[（][^()\[\]§]*[^\W_][ .]*§|"  # any word before it in its brackets
+    rf"{FACTOR}|({_TEN}|{_MAGNITUDE})[ _.*×-]*§|"  # 10 MW, k Wh, 万kW
+    r"([(\[（]|\b(in |of |x ?)|[*×] ?)\d[\d., ]*§|"  # (500 kW), but not (Site 2 kW)
     rf"§[)\]]?[ _,]*([/*×^]|per\b|x ?\d|[(\[]?{_TEN}|h\b)|[(\[]{_TEN}[)\]]",  # kW/m2, kW (1000)
     re.IGNORECASE,
 )
-_IN_BRACKETS = re.compile(r"[(\[](?=[^()\[\]]*§)[^()\[\]]*[^\W_]")
+# Any word in the unit's brackets, and one in another script that touches it, as in 実績kW.
+_BESIDE = re.compile(r"[(\[（](?=[^()\[\]]*§)[^()\[\]]*[^\W_]|[^\W\dA-Za-z_]§")
 _UNIT_LIKE = re.compile(r"[kMGT]W(?![A-Z])|(?<![A-Z])Wh?(?![A-Za-z])|[(\[]([^ -~]+|[a-z]{2})[)\]]")
 _SCALES = re.compile(rf"{FACTOR}|(multiplier|scal\w+( factor)?)\W+(?!1\b)\d", re.IGNORECASE)
 
@@ -48,7 +54,7 @@ def check_units(table: Layout, roles: Roles, without_unit: list[str]) -> None:
             f"{table.sheet.path}: in {scaled!r}, the text beside the unit may change it; give "
             "--unit, with any factor, as in --unit 10MW for 10,000 kW"
         )
-    unread += [text for text in in_use if _IN_BRACKETS.search(_rest(text))]
+    unread += [text for text in in_use if _BESIDE.search(_rest(text))]
     unread += filter(_SCALES.search, lines)
     if without_unit:
         unread += [*cells, *filter(_UNIT_LIKE.search, [*without_unit, *lines])]
