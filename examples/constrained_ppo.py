@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 from sb3_contrib import MaskablePPO
-from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
+from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNormalize
 
 import lsoc_env
 from lsoc_env.adapters.sb3 import SB3VecEnv
@@ -41,6 +41,9 @@ class Lagrangian(VecEnvWrapper):
 
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
-lagrangian = Lagrangian(SB3VecEnv(ENV_ID, 32), lsoc_env.COST_BUDGETS[ENV_ID])
+lagrangian = Lagrangian(VecMonitor(SB3VecEnv(ENV_ID, 32)), lsoc_env.COST_BUDGETS[ENV_ID])
 envs = VecNormalize(lagrangian, norm_reward=False)
-MaskablePPO("MultiInputPolicy", envs, n_steps=72, batch_size=576, n_epochs=2, seed=0).learn(steps)
+model = MaskablePPO(
+    "MultiInputPolicy", envs, n_steps=72, batch_size=576, n_epochs=2, seed=0, verbose=1
+)
+model.learn(steps)
