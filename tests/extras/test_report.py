@@ -184,7 +184,8 @@ def test_the_report_marks_stored_rows_and_replays_them(lsoc, browser, monkeypatc
 
     path = files.DATA / "towns" / "rows" / "rule.json"
     stored = json.loads(path.read_text())
-    stored["episodes"][0][stored["columns"].index("F")] *= 1.01
+    for name, dollars in [("F", -1e6), ("lost_load_usd", 1e6)]:
+        stored["episodes"][0][stored["columns"].index(name)] += dollars
     path.write_text(json.dumps(stored))
     assert "the actions of rule (stored) do not give its costs" in notes_of_report()
 
