@@ -40,21 +40,13 @@ class Trajectory(NamedTuple):
     def temperatures(self, problem: Problem, loading: Array) -> tuple[Array, Array]:
         """Oil and hot spots after each hour of this `loading` (hours, transformers).
 
-            oil[t] = oil[t − 1] + pace · (air[t] + oil_rise(loading[t]) − oil[t − 1])
-            hot_spot[t] = oil[t] + gradient(loading[t])
-
         No load is dropped at the limit here, so that a dispatcher sees how far it would be passed.
         """
         assert problem.heat is not None
-        settings, oil = problem.heat.settings, np.empty(loading.shape)
-        live, now = (
-            ~problem.network.dead(self.played.out)[:, problem.heat.feeder],
-            problem.named(self.played.part_state)["oil"][0],
-        )
-        for hour, air in enumerate(ambient_c(problem, problem.heat, self.played)):
-            goal = air + live[hour] * settings.oil_rise(loading[hour])
-            oil[hour] = now = now + settings.pace * (goal - now)
-        return oil, oil + settings.gradient(loading)
+        live = ~problem.network.dead(self.played.out)[:, problem.heat.feeder]
+        oil_c = problem.named(self.played.part_state)["oil"][0]
+        air_c = ambient_c(problem, problem.heat, self.played)
+        return problem.heat.settings.temperatures(oil_c, air_c, loading, live)
 
 
 def _rebound_kvar(problem: Problem, rebound: Rebound, played: Trajectories) -> Array:

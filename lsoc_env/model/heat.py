@@ -67,6 +67,25 @@ class HeatSettings(Settings):
         """The share of the way to its goal that the oil goes in an hour."""
         return -math.expm1(-1 / self.oil_hours)
 
+    def temperatures(
+        self, oil_c: Array, air_c: Array, loading: Array, live: Any = True
+    ) -> tuple[Array, Array]:
+        """Oil and hot spots after each hour of this `loading` (hours, transformers), with no limit.
+
+        The oil starts from `oil_c`, and takes up no loss where the mask `live` is off.
+        """
+        goals_c = air_c[:, None] + live * self.oil_rise(loading)
+        oil = np.array([oil_c := _toward(oil_c, goal_c, self.pace) for goal_c in goals_c])
+        return oil, oil + self.gradient(loading)
+
+
+def _toward(oil_c: Any, goal_c: Any, pace: float) -> Any:
+    """The oil an hour later. With the air as its goal, that is `idle_c`."""
+    return oil_c + pace * (goal_c - oil_c)
+
+
+idle_oil_c = inlined(_toward)
+
 
 def ageing(hot_spot_c: Any) -> Any:
     return np.exp(15000 / 383 - 15000 / (hot_spot_c + 273))
@@ -164,6 +183,13 @@ class Heat(CorePart):
         rises = np.column_stack([rise, rise + s.gradient(loading)])
         return frozen(rises), frozen(s.hazard_per_ageing * ageing(degrees))
 
+    def most_loading(self, idle_c: Array | float, oil_limit_c: float) -> Array:
+        """The largest K ≥ 0 that keeps the hot spot and the oil within their limits."""
+        rises = self.tables[0]
+        loadings = np.arange(len(rises)) / PER_LOADING
+        by_hot_spot = np.interp(self.settings.limit_c - idle_c, rises[:, HOT_SPOT], loadings)
+        return np.minimum(by_hot_spot, np.interp(oil_limit_c - idle_c, rises[:, OIL], loadings))
+
     @cached_property
     def _model(self) -> HeatModel:
         (rises, hazards), variables = self.tables, self.state_variables()
@@ -183,12 +209,11 @@ class Heat(CorePart):
 
 def warmed_up(settings: HeatSettings, loading: Array, ambient_c: Array) -> Array:
     """(3, transformers) for `Heat.first`, after hours of this `loading` (hours, transformers)."""
-    s = settings
-    oil = ambient_c[0] + s.oil_rise(loading[0])
-    for now, air in zip(loading, ambient_c, strict=True):
-        oil += s.pace * (air + s.oil_rise(now) - oil)
-    hot_spot = oil + s.gradient(loading[-1])
-    return np.array([loading[-1].clip(max=MOST_LOADING), *np.minimum([oil, hot_spot], s.limit_c)])
+    oil, hot_spot = settings.temperatures(
+        ambient_c[0] + settings.oil_rise(loading[0]), ambient_c, loading
+    )
+    most = [[MOST_LOADING], [settings.limit_c], [settings.limit_c]]
+    return np.minimum([loading[-1], oil[-1], hot_spot[-1]], most)
 
 
 @inlined
@@ -211,10 +236,11 @@ def _loading_for(rises: Array, column: int, rise_k: float) -> float:
 
 
 @inlined
-def _hazard_at(hazards: Array, hot_spot_c: float) -> float:
-    position = min(max(hot_spot_c * PER_DEGREE, 0.0), len(hazards) - 2.0)
+def read_at(table: Array, degrees: float) -> float:
+    """A table with `PER_DEGREE` entries to a degree, so far from its first. Its ends hold."""
+    position = min(max(degrees * PER_DEGREE, 0.0), len(table) - 2.0)
     row = np.uint32(position)
-    return hazards[row] + (position - row) * (hazards[row + 1] - hazards[row])
+    return table[row] + (position - row) * (table[row + 1] - table[row])
 
 
 @kernel
@@ -240,7 +266,7 @@ def _heat(
     for env in range(len(edge_size)):
         air, oil, lost_kw = float(air_c[env, 0]), state.oil[env], 0.0
         for i, feeder in enumerate(feeders):  # the transformers are the first edges
-            idle_c = oil[i] + pace * (air - oil[i])
+            idle_c = idle_oil_c(oil[i], air, pace)
             demanded = edge_size[env, i] * per_rating_kw[i]
             loading = min(demanded, most_tabulated)
             hot_spot_rise = _rise_at(rises, HOT_SPOT, loading)
@@ -253,7 +279,7 @@ def _heat(
             oil[i] = min(idle_c + live * _rise_at(rises, OIL, loading), most_oil_c)
             state.loading[env, i] = min(loading, most_loading)
             state.hot_spot[env, i] = min(hot_spot_c, most_hot_spot_c)
-            added_hazard[env, feeder] += _hazard_at(hazards, hot_spot_c)
+            added_hazard[env, feeder] += read_at(hazards, hot_spot_c)
         supplied_kw = 0.0
         for load in range(net_load_kw.shape[1] if lost_kw else 0):
             supplied_kw += max(net_load_kw[env, load], 0.0) * served[env, load]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array, inlined, kernel, packed
-from lsoc_env.model.heat import COLDEST_C, HOT_SPOT, OIL, PER_DEGREE, PER_LOADING, Heat
+from lsoc_env.model.heat import COLDEST_C, PER_DEGREE, Heat, idle_oil_c, read_at
 from lsoc_env.model.part import Hour, StateVariable
 
 TOLERANCE_K = 0.75
@@ -58,7 +58,8 @@ class SheddingHeat(Heat):
         return NEVER_C
 
     def state_variables(self) -> dict[str, StateVariable]:
-        limit_c, most_loading = self.settings.limit_c, math.ceil(self.most_loading(self.coldest_c))
+        limit_c = self.settings.limit_c
+        most_loading = math.ceil(self.most_loading(self.coldest_c, self.oil_limit_c))
         bounds = {
             "loading": (0, most_loading),
             "oil": (self.coldest_c, min(self.oil_limit_c, limit_c) + HEADROOM_K),
@@ -76,14 +77,6 @@ class SheddingHeat(Heat):
         for name, variable in self.state_variables().items():
             np.minimum(hour.state[name], variable.high, out=hour.state[name])
 
-    def most_loading(self, idle_c: Array | float) -> Array:
-        """The K above."""
-        rises = self.tables[0]
-        loadings = np.arange(len(rises)) / PER_LOADING
-        by_hot_spot = np.interp(self.settings.limit_c - idle_c, rises[:, HOT_SPOT], loadings)
-        by_oil = np.interp(self.oil_limit_c - idle_c, rises[:, OIL], loadings)
-        return np.asarray(np.minimum(by_hot_spot, by_oil))
-
     def over_limits(self, hour: Hour, port_flow: Array, limits: Limits) -> Array:
         """The envs in which a flow is over what is allowed. For those it writes the `limits`.
 
@@ -96,17 +89,13 @@ class SheddingHeat(Heat):
     def _table(self) -> LimitTable:
         degrees = np.arange(COLDEST_C, self.settings.limit_c + 2 * HEADROOM_K, 1 / PER_DEGREE)
         most_shown = float(self.state_variables()["loading_before_shedding"].high)
-        table = LimitTable(
-            self.rating_kw, self.most_loading(degrees), self.settings.pace, most_shown
-        )
-        return packed(table)
+        most_loading = self.most_loading(degrees, self.oil_limit_c)
+        return packed(LimitTable(self.rating_kw, most_loading, self.settings.pace, most_shown))
 
 
 @inlined
 def _most_at(most_loading: Array, idle_c: float) -> float:
-    position = min(max((idle_c - COLDEST_C) * PER_DEGREE, 0.0), len(most_loading) - 2.0)
-    row = np.uint32(position)
-    return most_loading[row] + (position - row) * (most_loading[row + 1] - most_loading[row])
+    return read_at(most_loading, idle_c - COLDEST_C)
 
 
 @kernel
@@ -124,16 +113,16 @@ def _over_limits(
         for i in range(n):
             shown[env, i] = min(loading[i], np.float32(most_shown))
             hottest_oil = max(hottest_oil, oil[i])
-        safe, is_over = _most_at(most_loading, hottest_oil + pace * (air - hottest_oil)), False
+        safe, is_over = _most_at(most_loading, idle_oil_c(hottest_oil, air, pace)), False
         for i in range(n):
             if loading[i] > safe:  # few are, so most need no look at the table
-                is_over |= loading[i] > _most_at(most_loading, oil[i] + pace * (air - oil[i]))
+                is_over |= loading[i] > _most_at(most_loading, idle_oil_c(oil[i], air, pace))
         if not is_over:
             continue
         over[count], count = env, count + 1
         allowed, tolerated = limits.allowed[env], limits.tolerated[env]
         for i in range(n):
-            idle_c = oil[i] + pace * (air - oil[i])
+            idle_c = idle_oil_c(oil[i], air, pace)
             allowed[i] = _most_at(most_loading, idle_c) * rating_kw[i]
             tolerated[i] = _most_at(most_loading, idle_c - TOLERANCE_K) * rating_kw[i]
     return over[:count]

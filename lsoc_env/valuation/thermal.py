@@ -30,7 +30,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array, inlined, kernel
-from lsoc_env.model.heat import PER_DEGREE, PER_LOADING, Heat
+from lsoc_env.model.heat import PER_DEGREE, PER_LOADING, Heat, idle_oil_c
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.thermal_limit import NEVER_C, SheddingHeat
 from lsoc_env.valuation.crowding import NO_CROWDING, Crowding, crowding_of, fill_lost_per_kw
@@ -55,15 +55,10 @@ class _Conditions(NamedTuple):
     lost_cost: Array  # (scenarios, hours, transformers) before any factor for crowding
 
 
-class _Transformers(NamedTuple):
-    """Arrays (transformers,)."""
-
-    rating_kw: Array
-    feeder: Array
-    failure_cost: Array  # of its feeder
-
-
 class _HeatModel(NamedTuple):
+    rating_kw: Array  # (transformers,)
+    feeder: Array  # (transformers,)
+    failure_cost: Array  # (transformers,) of its feeder
     oil_step: Array  # by loading, in steps of 1 / PER_LOADING
     hot_rise: Array
     hazard: Array  # by hot spot, in steps of 1 / PER_DEGREE
@@ -121,19 +116,13 @@ def thermal_path(
         first_oil_c.astype(float, order="C").reshape(-1, len(heat.feeder)),
         np.broadcast_to(lost_cost * heat.rating_kw, (scenarios.reward.size // hours, *shape[-2:])),
     )
-    transformers = _Transformers(
-        heat.rating_kw,
-        heat.feeder,
-        failure_cost=failure_costs[heat.feeder],
-    )
-    (rises, hazard), settings = heat.tables, heat.settings
-    oil_step, hot_rise = rises.T.copy()
-    limits_c = float(settings.limit_c), oil_limit_c(heat)
-    model = _HeatModel(
-        oil_step, hot_rise, hazard, settings.pace, *limits_c, problem.names_lost_load
-    )
+    transformers = heat.rating_kw, heat.feeder, failure_costs[heat.feeder]
+    limits = float(heat.settings.limit_c), oil_limit_c(heat), problem.names_lost_load
+    oil_step, hot_rise = heat.tables[0].T.copy()
+    tables = oil_step, hot_rise, heat.tables[1]
+    model = _HeatModel(*transformers, *tables, heat.settings.pace, *limits)
     path = ThermalPath(*np.zeros((3, scenarios.reward.size // hours, *shape[-2:])))
-    _fill_path(conditions, transformers, model, crowding, float(least_loading), path)
+    _fill_path(conditions, model, crowding, float(least_loading), path)
     return ThermalPath(*(part.reshape(shape) for part in path))
 
 
@@ -156,25 +145,19 @@ def _reaching(rises: Array, rise_k: float) -> tuple[int, float]:
 
 @inlined
 def _forward(
-    s: int,
-    loaded: Array,
-    conditions: _Conditions,
-    transformers: _Transformers,
-    model: _HeatModel,
-    path: ThermalPath,
-    at_limit: Array,
-) -> None:
-    """Write `base_c`, `carried` and `at_limit` of scenario s, by the equations at the top.
+    s: int, loaded: Array, conditions: _Conditions, model: _HeatModel, path: ThermalPath
+) -> Array:
+    """Write `base_c` and `carried` of scenario s, by the equations at the top. Returns `at_limit`.
 
     `index` is a loading in the tables' steps, and `low` the entry below it.
     """
     flow_kw, air_c, dead = conditions.flow_kw[s], conditions.air_c[s], conditions.dead[s]
-    oil_step, hot_rise, _, pace, limit_c, most_oil_c, _ = model
-    rating_kw, feeder = transformers.rating_kw, transformers.feeder
+    rating_kw, feeder, _, oil_step, hot_rise, _, pace, limit_c, most_oil_c, _ = model
+    at_limit = np.full((len(flow_kw), len(feeder)), NO_LIMIT, np.int8)
     base_c, carried, oil = path.base_c[s], path.carried[s], conditions.first_oil_c[s].copy()
     for t in range(len(flow_kw)):
         for i in loaded:
-            base = base_c[t, i] = oil[i] + pace * (air_c[t] - oil[i])
+            base = base_c[t, i] = idle_oil_c(oil[i], air_c[t], pace)
             index = min(abs(flow_kw[t, i]) / rating_kw[i] * PER_LOADING, len(hot_rise) - 2.0)
             low = int(index)
             rise = hot_rise[low] + (index - low) * (hot_rise[low + 1] - hot_rise[low])
@@ -186,6 +169,7 @@ def _forward(
                 rise = max(most_oil_c - base, oil_step[0])
             oil[i] = base + rise * (not dead[t, feeder[i]])
             carried[t, i] = index / PER_LOADING
+    return at_limit
 
 
 @inlined
@@ -193,7 +177,6 @@ def _backward(
     s: int,
     loaded: Array,
     conditions: _Conditions,
-    transformers: _Transformers,
     model: _HeatModel,
     path: ThermalPath,
     at_limit: Array,
@@ -219,8 +202,8 @@ def _backward(
 
     Then per_kw[t] = per_loading / rating_kw, and ∂cost/∂oil[t − 1] = (1 − pace) · per_base.
     """
-    oil_step, hot_rise, hazard, pace, _, _, spills_export = model
-    (rating_kw, feeder, failure_cost), lost_cost = transformers, conditions.lost_cost[s]
+    rating_kw, feeder, failure_cost, oil_step, hot_rise, hazard, pace, _, _, spills_export = model
+    lost_cost = conditions.lost_cost[s]
     base_c, carried, per_kw = path.base_c[s], path.carried[s], path.per_kw[s]
     dead, per_oil = conditions.dead[s], np.zeros(len(feeder))
     for t in range(len(per_kw) - 1, -1, -1):
@@ -248,7 +231,6 @@ def _backward(
 @kernel
 def _fill_path(
     conditions: _Conditions,
-    transformers: _Transformers,
     model: _HeatModel,
     crowding: Crowding,
     least_loading: float,
@@ -257,11 +239,10 @@ def _fill_path(
     hours, n = path.carried.shape[1:]
     factor = np.ones((hours, n))
     for s in range(len(conditions.flow_kw)):
-        loaded = _loaded(conditions.flow_kw[s], least_loading * transformers.rating_kw)
-        at_limit = np.full((hours, n), NO_LIMIT, np.int8)
-        _forward(s, loaded, conditions, transformers, model, path, at_limit)
+        loaded = _loaded(conditions.flow_kw[s], least_loading * model.rating_kw)
+        at_limit = _forward(s, loaded, conditions, model, path)
         for t in range(hours if len(crowding.own_share) else 0):
             sheds = (at_limit[t] != NO_LIMIT) & (conditions.flow_kw[s, t, :n] > 0)
             if sheds.any():
                 fill_lost_per_kw(crowding, sheds, conditions.dead[s, t], factor[t])
-        _backward(s, loaded, conditions, transformers, model, path, at_limit, factor)
+        _backward(s, loaded, conditions, model, path, at_limit, factor)

@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.model.heat import HOT_SPOT, OIL, PER_LOADING, Heat
+from lsoc_env.model.heat import PER_LOADING, Heat
 from lsoc_env.valuation.crowding import crowding_of
 from lsoc_env.valuation.flow_factors import direction
 from lsoc_env.valuation.thermal import ambient_c, oil_limit_c, thermal_path
@@ -126,8 +126,6 @@ class _HotSpotLimit:
         self.transformers = chosen = np.flatnonzero(modelled.any(0))
         self._modelled = modelled[:, chosen]
         self._least, self._idle, self._most = least.of(chosen), idle.of(chosen), most.of(chosen)
-        self._rises = heat.tables[0]  # (loadings, 2) oil_step and hot_rise
-        self._loadings = np.arange(len(self._rises)) / PER_LOADING
 
     def range_of_loadings(self, n_pieces: int) -> tuple[Array, Array]:
         """The loading `low` from which the pieces start, and the `width` of each.
@@ -137,12 +135,9 @@ class _HotSpotLimit:
                                   the loading at which least.base_c + oil_step = oil_limit_c)
         width = max(high − low, SLACK) / n_pieces
         """
-        least, most, limit_c = self._least, self._most, self._heat.settings.limit_c
+        least, most, heat = self._least, self._most, self._heat
         low = np.minimum(least.demanded, most.carried)
-        at_limit = np.interp(limit_c - least.base_c, self._rises[:, HOT_SPOT], self._loadings)
-        oil_room = oil_limit_c(self._heat) - least.base_c
-        at_oil_limit = np.interp(oil_room, self._rises[:, OIL], self._loadings)
-        high = np.minimum(np.minimum(at_limit, at_oil_limit), most.demanded)
+        high = np.minimum(heat.most_loading(least.base_c, oil_limit_c(heat)), most.demanded)
         return low, (high - low).clip(min=SLACK) / n_pieces
 
     def rises(self, low: Array, width: Array, n_pieces: int) -> tuple[_Curve, _Curve]:
@@ -150,9 +145,11 @@ class _HotSpotLimit:
         model, feeder = self._model, self._heat.feeder[self.transformers]
         live = ~model.problem.network.dead(model.idle.out)[:, feeder]
         ends_and_middles = low + np.multiply.outer(np.arange(2 * n_pieces + 1) / 2, width)
+        rises = self._heat.tables[0]  # (loadings, 2) oil_step and hot_rise
+        loadings = np.arange(len(rises)) / PER_LOADING
         oil_step, hot_rise = (
-            _chords_below(np.interp(ends_and_middles, self._loadings, rise) * live, width)
-            for rise in self._rises.T
+            _chords_below(np.interp(ends_and_middles, loadings, rise) * live, width)
+            for rise in rises.T
         )
         return oil_step, hot_rise
 
