@@ -117,13 +117,10 @@ def minimum_dwell(program: Program, choices: Choices, y: Array, in_force: Array)
     stayed = np.where(before < 0, last_notified, np.roll(in_force, 1, axis=2))
     entered[binds] = program.variables(binds.sum(), 0.0, 1.0, start=(in_force & ~stayed)[binds])
 
-    entering = program.rows(binds.sum(), upper=(last_notified & (before < 0))[binds] * 1.0)
-    program.add(entering, y[binds])
-    program.add(entering, before[binds], -1.0)
-    program.add(entering, entered[binds], -1.0)
+    entering = [(y[binds], 1), (before[binds], -1), (entered[binds], -1)]
+    program.require(binds.sum(), entering, upper=(last_notified & (before < 0))[binds] * 1.0)
 
-    staying = program.rows(binds.sum(), upper=0.0)
-    program.add(staying, y[binds], -1.0)
+    staying = program.require(binds.sum(), [(y[binds], -1)], upper=0.0)
     load, branch, hour, level = np.nonzero(binds)
     for ago in range(min(dwell.max(initial=0), y.shape[2])):
         counts = (ago < dwell[binds]) & (ago <= hour)

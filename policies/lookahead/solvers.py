@@ -101,6 +101,15 @@ class Program:
         """Add terms to rows. The arguments broadcast, and a row or variable of -1 is skipped."""
         self._entries.append(_flat(rows, variables, coefficients))
 
+    def require(
+        self, where: Any, terms: list[tuple[Any, Any]], lower: Any = -np.inf, upper: Any = np.inf
+    ) -> Array:
+        """Add rows lower ≤ Σ coefficients · variables ≤ upper, in a shape or where a mask holds."""
+        rows = (self.rows_at if isinstance(where, np.ndarray) else self.rows)(where, lower, upper)
+        for variables, coefficients in terms:
+            self.add(rows, variables, coefficients)
+        return rows
+
     def reward(self, variables: Any, coefficients: Any) -> None:
         """Add terms to the objective, as `add` does to rows."""
         self._objective.append(_flat(variables, coefficients))
@@ -157,12 +166,10 @@ class Program:
         kind = {"scip": kinds.GSCIP, "highs": kinds.HIGHS, "cp-sat": kinds.CP_SAT}[solver]
         model = mathopt.Model.from_model_proto(proto)
         variables = list(model.variables())
-        hints = []
+        hinted = mathopt.ModelSolveParameters()
         if not np.isnan(start).any() and solver != "cp-sat":  # its lattice would round it off
-            hints = [
-                mathopt.SolutionHint(dict(zip(variables, (1.0 * start).tolist(), strict=True)))
-            ]
-        hinted = mathopt.ModelSolveParameters(solution_hints=hints)
+            first = dict(zip(variables, (1.0 * start).tolist(), strict=True))
+            hinted.solution_hints.append(mathopt.SolutionHint(first))
         result = mathopt.solve(model, kind, params=parameters, model_params=hinted)
         reason, reasons = result.termination.reason, mathopt.TerminationReason
         if reason not in (reasons.OPTIMAL, reasons.FEASIBLE, reasons.NO_SOLUTION_FOUND):

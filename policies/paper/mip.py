@@ -49,8 +49,7 @@ def overloads(program: Program, model: Model, y: Array, start: Array) -> Array:
     levels = model.choices.fractions(start)
     start_kw = model.hinge_kw(levels, levels).clip(min=0)
     overload = program.variables(len(worst_kw), 0.0, np.ceil(worst_kw), start=start_kw)
-    rows = program.rows(len(worst_kw), lower=worst_kw)
-    program.add(rows, overload)
+    rows = program.require(len(worst_kw), [(overload, 1)], lower=worst_kw)
     cell = effect.col, model.branch[hinges.scenario[effect.row]], hinges.hour[effect.row]
     worst_level = np.where(effect.data > 0, least[cell], most[cell])
     relief_kw = effect.data[:, None] * (model.choices.levels[effect.col] - worst_level[:, None])
@@ -81,14 +80,12 @@ def objective(program: Program, model: Model, y: Array, overload: Array, start: 
         f = model.outcomes(start) - constant.min()
         cut_off = f[model.risk_weights(f) > weight].max()
         value_at_risk = program.variables(1, -reach, reach, start=cut_off)
-        shortfall = program.variables(
-            len(f), 0.0, 2 * reach, start=(cut_off - f).clip(min=0) + 1e-3
-        )
-        rows = program.rows(len(constant), lower=constant.min() - constant)
+        start_shortfall = (cut_off - f).clip(min=0) + 1e-3
+        shortfall = program.variables(len(f), 0.0, 2 * reach, start=start_shortfall)
+        terms = [(shortfall, 1), (value_at_risk, -1)]
+        rows = program.require(len(constant), terms, lower=constant.min() - constant)
         program.add(rows[:, None, None], chosen, gain)
         program.add(rows[hinges.scenario], overload, -hinges.weight)
-        program.add(rows, shortfall)
-        program.add(rows, value_at_risk, -1.0)
         program.offset += model.risk * constant.min()
         program.reward(value_at_risk, model.risk)
         program.reward(shortfall, -model.risk * model.probability / model.tail)

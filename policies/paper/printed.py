@@ -4,8 +4,6 @@ It is the reference for tests and benchmarks. It shares with the fast model noth
 Problem, A(q) and the solver interface.
 """
 
-from typing import Any
-
 import numpy as np
 
 from lsoc_env.base.arrays import Array
@@ -66,16 +64,11 @@ def minimum_dwell(program: Program, problem: Problem, state: State, y: Array) ->
         z_before = program.variables(n_levels, hours_in_force, hours_in_force, integer=True)
         for y_now in y[load, notice:]:
             z = program.variables(n_levels, 0.0, most, integer=True)
-            constraints: list[tuple[float, list[tuple[Array, Any]]]] = [
-                (0.0, [(z, 1.0), (y_now, -most)]),
-                (1.0, [(z, 1.0), (z_before, -1.0)]),
-                (most, [(z, -1.0), (z_before, 1.0), (y_now, most + 1)]),
-                (0.0, [(y_before, dwell), (y_now, -dwell), (z_before, -1.0)]),
-            ]
-            for upper, terms in constraints:
-                rows = program.rows(n_levels, upper=upper)
-                for variables, coefficient in terms:
-                    program.add(rows, variables, coefficient)
+            program.require(n_levels, [(z, 1), (y_now, -most)], upper=0.0)
+            program.require(n_levels, [(z, 1), (z_before, -1)], upper=1.0)
+            program.require(n_levels, [(z, -1), (z_before, 1), (y_now, most + 1)], upper=most)
+            stays = [(y_before, dwell), (y_now, -dwell), (z_before, -1)]
+            program.require(n_levels, stays, upper=0.0)
             y_before, z_before = y_now, z
 
 
@@ -87,9 +80,8 @@ class _Hour:
     ) -> None:
         self.program, self.problem, self.play = program, problem, play
         self.out, self.kva = scenario.out[hour], scenario.demand_kva[hour]
-        self.cut_kva = (self.kva[problem.contracts.load] * scenario.delivered[hour])[
-            :, None
-        ] * problem.contracts.levels
+        delivered_kva = self.kva[problem.contracts.load] * scenario.delivered[hour]
+        self.cut_kva = delivered_kva[:, None] * problem.contracts.levels
         self.most_kw = np.ceil(self.kva.sum() + problem.grid.loads.generation_kw.sum())
 
     def add(self, y: Array) -> None:
@@ -123,8 +115,7 @@ class _Hour:
         generation_kw = problem.grid.loads.generation_kw @ shares
         full_kw = aggregation.power_factor * (self.kva @ shares) - generation_kw
         taken = program.variables(len(full_kw), -self.most_kw, self.most_kw)
-        rows = program.rows(len(full_kw), full_kw - self.play, full_kw + self.play)
-        program.add(rows, taken)
+        rows = program.require(len(full_kw), [(taken, 1)], full_kw - self.play, full_kw + self.play)
         entries = shares[curtailable].tocoo()
         per_kva = aggregation.power_factor[entries.col] * entries.data
         program.add(
@@ -147,21 +138,13 @@ class _Hour:
         reactance = (grid.branches.x * grid.branches.tap)[lines]
         start, end = grid.branches.start[lines], grid.branches.end[lines]
         buses, at = np.unique(np.r_[start, end], return_inverse=True)
-        reach = np.where(
-            np.isin(buses, grid.sources.bus),
-            0.0,
-            np.ceil(self.most_kw * reactance.sum() / np.median(reactance)),
-        )
+        widest = np.ceil(self.most_kw * reactance.sum() / np.median(reactance))
+        reach = np.where(np.isin(buses, grid.sources.bus), 0.0, widest)
         angle = program.variables(len(buses), -reach, reach)[at].reshape(2, -1)
-        eta = (
-            np.median(reactance)
-            / reactance
-            * ~np.append(self.out, False)[grid.feeders.of_branch[lines]]
-        )
-        rows = program.rows(len(lines), -self.play * (1 + eta), self.play * (1 + eta))
-        program.add(rows, flow)
-        program.add(rows, angle[0], -eta)
-        program.add(rows, angle[1], eta)
+        is_out = np.append(self.out, False)[grid.feeders.of_branch[lines]]
+        eta = np.median(reactance) / reactance * ~is_out
+        play = self.play * (1 + eta)
+        program.require(len(lines), [(flow, 1), (angle[0], -eta), (angle[1], eta)], -play, play)
 
     def conservation(self, lines: Array, flow: Array, taken: Array) -> None:
         """Equation (8) at each bus, and the cost in (2) of the power injected.
@@ -176,26 +159,21 @@ class _Hour:
         buses = np.unique(np.concatenate(ends))
         rows = program.rows(len(buses), 0.0, 0.0)
         injected = program.variables(len(grid.sources.bus), -self.most_kw, self.most_kw)
-        for bus, variables, sign in zip(
-            ends, [flow, flow, taken, injected], [1, -1, -1, 1], strict=True
-        ):
-            program.add(rows[np.searchsorted(buses, bus)], variables, float(sign))
+        terms = [(flow, 1), (flow, -1), (taken, -1), (injected, 1)]
+        for bus, term in zip(ends, terms, strict=True):
+            program.add(rows[np.searchsorted(buses, bus)], *term)
         program.reward(injected, -self.problem.weights.cost)
 
     def magnitude(self, flow: Array) -> Array:
         """Variables size ≥ ±flow, which their costs press down to |flow|."""
         size = self.program.variables(len(flow), 0.0, self.most_kw)
         for sign in (1.0, -1.0):
-            rows = self.program.rows(len(flow), lower=0.0)
-            self.program.add(rows, size)
-            self.program.add(rows, flow, sign)
+            self.program.require(len(flow), [(size, 1), (flow, sign)], lower=0.0)
         return size
 
     def penalty(self, size: Array, branches: Array, weight: float, threshold: float) -> None:
         """One tier of (3): it costs weight · excess / limit_kw, where excess ≥ size − limit_kw."""
         limit_kw = threshold * self.problem.rating_kva[branches]
         excess = self.program.variables(len(size), 0.0, self.most_kw)
-        rows = self.program.rows(len(size), upper=limit_kw)
-        self.program.add(rows, size)
-        self.program.add(rows, excess, -1.0)
+        self.program.require(len(size), [(size, 1), (excess, -1)], upper=limit_kw)
         self.program.reward(excess, -weight / limit_kw)

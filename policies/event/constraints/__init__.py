@@ -21,6 +21,7 @@ variable that does not exist counts as 0. The program is written with these:
     variables_at(mask, lower, upper)    variables only where the mask holds
     rows_at(mask, lower, upper)         rows only where the mask holds
     add(rows, variables, coefficients)  row += coefficient · variable; the default coefficient is 1
+    require(where, terms, lower, upper) new rows with these terms, each (variables, coefficients)
     reward(variables, coefficients)     objective += Σ coefficient · variable
     define(variables, rows)             these rows only give the variables' values; for speed
     offset                              the objective's constant term

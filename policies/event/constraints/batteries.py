@@ -52,11 +52,8 @@ class BatteryStorage:
         initial = np.zeros(soc.shape)
         initial[0] = model.part_state["charge"][0] * units.kwh
 
-        balance = program.rows(soc.shape, initial, initial)
-        program.add(balance, soc)
-        program.add(balance, before(soc), -1.0)
-        program.add(balance, self._discharge, 1 / units.efficiency)
-        program.add(balance, self._charge, -units.efficiency)
+        moved = [(self._discharge, 1 / units.efficiency), (self._charge, -units.efficiency)]
+        program.require(soc.shape, [(soc, 1), (before(soc), -1), *moved], initial, initial)
         return soc
 
     def terminal_value(self, final_soc: Array) -> None:
@@ -72,9 +69,7 @@ class BatteryStorage:
         model, program, units = self._model, self._model.program, self._units
         value = model.terminal.energy.T
         kept = program.variables_at(value > 0, 0.0, units.kw)
-        deliverable = program.rows(len(units), upper=0.0)
-        program.add(deliverable, kept)
-        program.add(deliverable, final_soc, -units.efficiency)
+        program.require(len(units), [(kept, 1), (final_soc, -units.efficiency)], upper=0.0)
 
         least_value = FULL_IS_BETTER * np.abs(model.prices.shed).mean()
         program.reward(kept, value)
@@ -96,7 +91,7 @@ class BatteryStorage:
         model, program, units = self._model, self._model.program, self._units
         first_kwh = units.first_charge * units.kwh
         missing = program.variables(len(units), 0.0, first_kwh)
-        program.add(program.rows(len(units), lower=first_kwh), np.array([missing, soc[-1]]))
+        program.require(len(units), [(missing, 1), (soc[-1], 1)], lower=first_kwh)
         program.reward(missing, -model.owed_price / units.efficiency)
         program.reward(soc, 10 * model.tie)
         idle_kwh = units.owed_kwh(hour_of(model.problem, model.state)).sum()  # it keeps its charge
@@ -112,10 +107,10 @@ class BatteryStorage:
         """
         program, kwh = self._model.program, self._units.kwh
         headroom = program.variables(soc.shape, 0.0, kwh)
-        program.add(program.rows(soc.shape, kwh, kwh), np.array([headroom, soc]))
+        program.require(soc.shape, [(headroom, 1), (soc, 1)], kwh, kwh)
         discharging = all_or_nothing(program, self._discharge, self._most_discharge, soc, kwh)
         charging = all_or_nothing(program, self._charge, self._most_charge, headroom, kwh)
-        program.add(program.rows(soc.shape, upper=1.0), np.array([discharging, charging]))
+        program.require(soc.shape, [(discharging, 1), (charging, 1)], upper=1.0)
 
     def choose(self, values: Array, hour: int, state: State, round_up_from: float) -> Array:
         """Both ways are rounded toward less load on the grid:

@@ -96,9 +96,8 @@ class Curtailment:
         t, dwell_hours = np.arange(model.hours)[:, None], choices.dwell_hours.T[1:, None]
         overhang = (t + dwell_hours - model.hours).clip(min=0)
 
-        budget = program.rows(len(hours_left), upper=(hours_left - committed).clip(min=0))
-        program.add(budget, self._y[1:])
-        program.add(budget, entered[1:], overhang)
+        hours_used = [(self._y[1:], 1), (entered[1:], overhang)]
+        program.require(len(hours_left), hours_used, upper=(hours_left - committed).clip(min=0))
 
     def rebound(self, part: Rebound, fixed_shed_kw: Array, shed_kw: Array) -> None:
         """A `share` of what is shed falls due, and hours at level 0 take it back.
@@ -135,24 +134,15 @@ class Curtailment:
         extra = program.variables_at(free, -known, most - known + share * deepest_kw)
         back = program.variables_at(free & (most > 0), 0.0, pace * most)
 
-        balance = program.rows_at(free, 0.0, 0.0)
-        program.add(balance, extra, -1.0)
-        program.add(balance, before(extra))
-        program.add(balance, y, share * shed_kw)
-        program.add(balance, back, -1.0)
+        balance = [(extra, -1), (before(extra), 1), (y, share * shed_kw), (back, -1)]
+        program.require(free, balance, 0.0, 0.0)
 
-        in_full_at_rest = program.rows_at(back >= 0, lower=pace * (known - most))
-        program.add(in_full_at_rest, back)
-        program.add(in_full_at_rest, before(extra), -pace)
-        program.add(in_full_at_rest, y[0], -pace * most)
-
-        never_more = program.rows_at(back >= 0, upper=pace * known)
-        program.add(never_more, back)
-        program.add(never_more, before(extra), -pace)
-
-        only_at_rest = program.rows_at(back >= 0, upper=0.0)
-        program.add(only_at_rest, back)
-        program.add(only_at_rest, y[0], -pace * most)
+        in_full_at_rest = [(back, 1), (before(extra), -pace), (y[0], -pace * most)]
+        program.require(back >= 0, in_full_at_rest, lower=pace * (known - most))
+        never_more = [(back, 1), (before(extra), -pace)]
+        program.require(back >= 0, never_more, upper=pace * known)
+        only_at_rest = [(back, 1), (y[0], -pace * most)]
+        program.require(back >= 0, only_at_rest, upper=0.0)
 
         model.add_load(part.load, back, 1.0)
         model.widen_bounds(part.load, 0, pace * most * free)

@@ -106,8 +106,7 @@ def overload_penalties(flows: LinearFlows) -> None:
 
         hour, tier = np.nonzero(~always & (most_excess_kw > 0) & (slope > 0))
         overload = program.variables(len(hour), 0.0, most_excess_kw[hour, tier])
-        rows = program.rows(len(hour), lower=excess_kw[hour, tier])
-        program.add(rows, overload)
+        rows = program.require(len(hour), [(overload, 1)], lower=excess_kw[hour, tier])
         flows.add(rows, hour, edge[tier], -sign)
         program.reward(overload, -slope[tier])
         program.offset += float(slope[tier] @ excess_kw[hour, tier].clip(min=0))
@@ -146,10 +145,8 @@ def convex_flow_costs(
 
     # The 1e-6 leaves room for rounding, and keeps a piece from having no width.
     pieces = program.variables((len(widths), len(hour)), 0.0, widths[:, hour, edge] + 1e-6)
-    rows = program.rows(len(hour), 0.0, 0.0)
+    rows = program.require(len(hour), [(pieces[:-1], 1), (pieces[-1], -1)], 0.0, 0.0)
     flows.add(rows, hour, edge, 1.0)
-    program.add(rows, pieces[:-1])
-    program.add(rows, pieces[-1], -1.0)
     program.reward(pieces, -slopes[:, hour, edge])
 
 

@@ -122,8 +122,7 @@ class Formulation:
         self.kvar_change = program.variables_at(flexible, self.least_kvar, self.most_kvar)
 
         constant = ratio * (idle_kw - self._fixed_kw[:, at])
-        balance = program.rows_at(flexible, constant, constant)
-        program.add(balance, self.kvar_change, -1.0)
+        balance = program.require(flexible, [(self.kvar_change, -1)], constant, constant)
         for load_at, variables, kw in self._terms:
             contract = np.searchsorted(at, load_at)
             program.add(balance[:, contract], variables, ratio[contract] * kw)

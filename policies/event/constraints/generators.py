@@ -71,13 +71,9 @@ class GeneratorFleet:
         self._leaving = leaving = program.variables_at(can_leave, 0.0, count, integer=True)
         parked = program.variables_at(reachable, 0.0, count)
 
-        at_each_place = program.rows_at(reachable, known, known)
-        program.add(at_each_place, np.array([parked, leaving]))
-        program.add(at_each_place, np.array([before(parked), arriving]), -1.0)
-
-        on_the_road = program.rows_at(can_be_sent.any(2, keepdims=True), 0.0, 0.0)
-        program.add(on_the_road, sent)
-        program.add(on_the_road, leaving, -1.0)
+        at_each_place = [(parked, 1), (leaving, 1), (before(parked), -1), (arriving, -1)]
+        program.require(reachable, at_each_place, known, known)
+        program.require(can_be_sent.any(2, keepdims=True), [(sent, 1), (leaving, -1)], 0.0, 0.0)
 
         program.reward(sent, -model.prices.trip - model.tie)
         return parked, reachable
@@ -92,9 +88,7 @@ class GeneratorFleet:
         model, program, loads = self._model, self._model.program, self._units.load[self._sites]
         most_kw = model.most_output_kw(loads, self._kw[:, None, None]).swapaxes(0, 1) * reachable
         self._running = running = program.variables_at(most_kw > 0, 0.0, self._count, integer=True)
-        only_if_parked = program.rows_at(most_kw > 0, upper=0.0)
-        program.add(only_if_parked, running)
-        program.add(only_if_parked, parked, -1.0)
+        program.require(most_kw > 0, [(running, 1), (parked, -1)], upper=0.0)
 
         model.add_load(loads, running.swapaxes(0, 1), -most_kw.swapaxes(0, 1))
         model.widen_bounds(loads, -(most_kw * self._count).sum(1), 0)
@@ -111,9 +105,8 @@ class GeneratorFleet:
         value, at = model.terminal.site[self._sites], model.at(self._units.load[self._sites])
         demand_kw = model.idle.demand_kw[:, at].clip(min=0).mean(0)
         usable_kw = program.variables_at(value > 0, 0.0, demand_kw)
-        only_if_parked = program.rows_at(value > 0, upper=0.0)
-        program.add(only_if_parked, usable_kw)
-        program.add(only_if_parked, parked, -np.minimum(self._kw[:, None], demand_kw))
+        only_if_parked = [(usable_kw, 1), (parked, -np.minimum(self._kw[:, None], demand_kw))]
+        program.require(value > 0, only_if_parked, upper=0.0)
         program.reward(usable_kw, value)
 
     def choose(self, values: Array, hour: int, state: State, round_up_from: float) -> Array:

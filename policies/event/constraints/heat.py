@@ -166,9 +166,7 @@ class _HotSpotLimit:
         pieces = program.variables_at(each_piece, 0.0, width)
         lost = program.variables_at(modelled, 0.0, self._most.demanded - low + SLACK)
 
-        rows = program.rows_at(modelled, lower=self._idle.demanded - low)
-        program.add(rows, pieces)
-        program.add(rows, lost)
+        rows = program.require(modelled, [(pieces, 1), (lost, 1)], lower=self._idle.demanded - low)
         hour, at = np.nonzero(modelled)
         edge = self.transformers[at]  # transformers are the first edges
         self._flows.add_magnitude(rows[modelled], hour, edge, -scale / self._heat.rating_kw[edge])
@@ -196,10 +194,8 @@ class _HotSpotLimit:
         known_c = np.where(before(oil) >= 0, from_air_c, self._idle.base_c)
 
         constant = -known_c - oil_step.start_c
-        rows = program.rows_at(self._modelled, constant, constant)
-        program.add(rows, oil, -1.0)
-        program.add(rows, before(oil), 1 - settings.pace)
-        program.add(rows, pieces, oil_step.slopes)
+        balance = [(oil, -1), (before(oil), 1 - settings.pace), (pieces, oil_step.slopes)]
+        program.require(self._modelled, balance, constant, constant)
         return oil, known_c
 
     def within_the_limit(self, pieces: Array, hot_rise: _Curve, oil: Array, known_c: Array) -> None:
@@ -214,9 +210,8 @@ class _HotSpotLimit:
         program, settings, most = self._model.program, self._heat.settings, self._most
         most_c = np.maximum(settings.limit_c, most.base_c + hot_rise.start_c) + SLACK_C
         may_bind = self._modelled & (most.lost > 0)
-        rows = program.rows_at(may_bind, upper=most_c - known_c - hot_rise.start_c)
-        program.add(rows, before(oil), 1 - settings.pace)
-        program.add(rows, pieces, hot_rise.slopes)
+        hot_spot = [(before(oil), 1 - settings.pace), (pieces, hot_rise.slopes)]
+        program.require(may_bind, hot_spot, upper=most_c - known_c - hot_rise.start_c)
 
 
 def _simulate(model: Formulation, heat: Heat, flow_kw: Array) -> _Case:

@@ -55,12 +55,9 @@ class SolarOutput:
         program, exists = self._model.program, self._kw >= 0
         full = program.variables_at(exists, 0.0, 1.0, integer=True)
         half = program.variables_at(exists, 0.0, 1.0, integer=True)
-        program.add(program.rows_at(exists, upper=1.0), np.array([full, half]))
-
-        output = program.rows_at(exists, 0.0, 0.0)
-        program.add(output, self._kw, -1.0)
-        program.add(output, full, self._most_kw)
-        program.add(output, half, self._half_kw)
+        program.require(exists, [(full, 1), (half, 1)], upper=1.0)
+        output = [(self._kw, -1), (full, self._most_kw), (half, self._half_kw)]
+        program.require(exists, output, 0.0, 0.0)
 
     def choose(self, values: Array, hour: int, state: State, round_up_from: float) -> Array:
         """The setting nearest to the planned output: full, half or off.

@@ -69,10 +69,8 @@ class VehicleCharging:
         left = program.variables_at(present, 0.0, most_left)
         self._carried = before(np.where(departs, -1, left))
 
-        balance = program.rows_at(present, self._arriving, self._arriving)
-        program.add(balance, kw)
-        program.add(balance, left)
-        program.add(balance, self._carried, -1.0)
+        balance = [(kw, 1), (left, 1), (self._carried, -1)]
+        program.require(present, balance, self._arriving, self._arriving)
 
         model.add_load(loads, kw, 1.0)
         model.widen_bounds(loads, 0, np.minimum(self._most_kw, self._most_owed))
@@ -101,15 +99,13 @@ class VehicleCharging:
         program.reward(put_off, -model.prices.put_off)
 
         share = 1.0 if model.integer else (most_kw / most_owed.clip(min=1e-9)).clip(max=1)
-        by_energy = program.rows_at(can_charge, lower=share * self._arriving)
-        program.add(by_energy, np.array([put_off, kw]))
-        program.add(by_energy, self._carried, -share)
+        by_energy = [(put_off, 1), (kw, 1), (self._carried, -share)]
+        rows = program.require(can_charge, by_energy, lower=share * self._arriving)
         if model.integer:
             power_binds = program.variables_at(can_charge, 0.0, 1.0, integer=True)
-            program.add(by_energy, power_binds, most_owed)
-            by_power = program.rows_at(can_charge, lower=0.0)
-            program.add(by_power, np.array([put_off, kw]))
-            program.add(by_power, power_binds, -most_kw)
+            program.add(rows, power_binds, most_owed)
+            by_power = [(put_off, 1), (kw, 1), (power_binds, -most_kw)]
+            program.require(can_charge, by_power, lower=0.0)
 
     def end_charge(self, last_left: Array, most_left: Array) -> None:
         """A hub whose vehicles stay on pays for what it leaves beyond the `usual` energy.
@@ -125,9 +121,7 @@ class VehicleCharging:
         usual = (hubs.kwh - hubs.kw * hubs.since[model.state.day[0], -1]).clip(min=0)
         can_be_late = ~self._departs[-1] & (most_left > usual)
         late = program.variables_at(can_be_late, 0.0, most_left - usual)
-        rows = program.rows_at(can_be_late, lower=-usual)
-        program.add(rows, late)
-        program.add(rows, last_left, -1.0)
+        program.require(can_be_late, [(late, 1), (last_left, -1)], lower=-usual)
 
         idle_late = (model.part_state["owed_kwh"][-1] - self._most_kw[-1] - usual).clip(min=0)
         program.reward(late, -model.owed_price)
