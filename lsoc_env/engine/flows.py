@@ -100,6 +100,15 @@ class Flows:
         self.outages.reroute(rows, port_flow)
         return port_flow
 
+    def at_loads(self, rows: Rows, weights: Array, ptdf: Array, few_ports: bool = False) -> Array:
+        """The transpose of `of_changes`, for some loads' intact `ptdf` (ports, loads).
+
+        It overwrites the `weights` (rows, ports), and means nothing for a load that is cut off.
+        """
+        self.outages.reroute_adjoint(rows, weights)
+        weights = weights.astype(ptdf.dtype, copy=False)
+        return _over_used_ports(weights, rows.first, ptdf) if few_ports else weights @ ptdf
+
     def _served(self, rows: Rows) -> Array:
         return self.outages.served[rows.envs.repeat(np.diff(rows.first))]
 
@@ -235,3 +244,27 @@ def _sparse_product(rows: Rows, served: Array, current: Array, by_load: Array) -
                     count += 1
             add_any_rows(port_flow[row], weights, by_load, changed[:count])
     return port_flow
+
+
+@kernel
+def _over_used_ports(weights: Array, first: Array, ptdf: Array) -> Array:
+    """weights @ ptdf, leaving out the many ports at which an env has no weight."""
+    found = np.zeros((len(weights), ptdf.shape[1]), weights.dtype)
+    for env in range(len(first) - 1):
+        block = weights[first[env] : first[env + 1]]
+        weighted = np.zeros(weights.shape[1], np.bool_)
+        for row in range(len(block)):
+            for at in range(len(weighted)):
+                weighted[at] |= block[row, at] != 0
+        used = np.flatnonzero(weighted).astype(np.uint32)
+        left = np.empty((len(block), len(used)), weights.dtype)
+        right = np.empty((len(used), found.shape[1]), weights.dtype)
+        for row in range(len(block)):
+            for at, port in enumerate(used):
+                left[row, at] = block[row, port]
+        for at, port in enumerate(used):
+            for c in range(right.shape[1]):
+                right[at, c] = ptdf[port, c]
+        if len(used):
+            np.dot(left, right, found[first[env] : first[env + 1]])
+    return found

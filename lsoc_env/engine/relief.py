@@ -119,8 +119,8 @@ class Relief:
         if len(port_flow):
             edge_flow, n_ports = self._problem.network.edge_flows(port_flow), port_flow.shape[1]
             weights = _weights(self._curves, self._parent, self._depths_kw, edge_flow, n_ports)
-            flows.outages.reroute_adjoint(Rows(envs, 2 * ahead.first), weights)
-            relief = _by_load(weights, 2 * ahead.first, flows.maps.by_contract).real
+            rows = Rows(envs, 2 * ahead.first)
+            relief = flows.at_loads(rows, weights, flows.maps.by_contract, few_ports=True).real
             _by_step(self._curtailable, relief, envs, hour, ahead, flows.outages.served, table)
         return table.reshape(len(envs), steps, -1)
 
@@ -187,30 +187,6 @@ def _weights(
         for port in range(n_ports):
             weights[2 * row, port], weights[2 * row + 1, port] = light[port], deep[port]
     return weights
-
-
-@kernel
-def _by_load(weights: Array, first: Array, by_contract: Array) -> Array:
-    """weights @ by_contract, leaving out the many ports at which an env has no weight."""
-    relief = np.zeros((len(weights), by_contract.shape[1]), weights.dtype)
-    for env in range(len(first) - 1):
-        block = weights[first[env] : first[env + 1]]
-        weighted = np.zeros(weights.shape[1], np.bool_)
-        for row in range(len(block)):
-            for at in range(len(weighted)):
-                weighted[at] |= block[row, at] != 0
-        used = np.flatnonzero(weighted).astype(np.uint32)
-        left = np.empty((len(block), len(used)), weights.dtype)
-        right = np.empty((len(used), relief.shape[1]), weights.dtype)
-        for row in range(len(block)):
-            for at, port in enumerate(used):
-                left[row, at] = block[row, port]
-        for at, port in enumerate(used):
-            for c in range(right.shape[1]):
-                right[at, c] = by_contract[port, c]
-        if len(used):
-            np.dot(left, right, relief[first[env] : first[env + 1]])
-    return relief
 
 
 @kernel

@@ -150,10 +150,9 @@ class Sensitivities:
             on_edges[:, self._edge[n:]] = by_row[with_cables, n:]
             on_ports[with_cables] += network.port_weights(on_edges)
         with one_blas_thread:
-            outages = self._under(out).outages
-            outages.reroute_adjoint(Rows.of(np.arange(batch), count), on_ports)
-            on_loads = on_ports.astype(self._dtype, copy=False) @ self._ptdf.T
-        on_loads = on_loads.reshape(batch, count, -1) * outages.served[:, None, self.loads]
+            flows = self._under(out)
+            on_loads = flows.at_loads(Rows.of(np.arange(batch), count), on_ports, self._ptdf.T)
+        on_loads = on_loads.reshape(batch, count, -1) * flows.outages.served[:, None, self.loads]
         per_kw = network.per_kw[self.loads].astype(self._dtype)
         return Derivatives(demand=(on_loads * per_kw).real, real_power=on_loads.real)
 

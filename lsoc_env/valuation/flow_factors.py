@@ -93,6 +93,4 @@ class TransposedPtdf:
         The outages are those that `flows` holds. It means nothing for a load that is cut off.
         """
         on_edges = (per_kw * axis.conj()).astype(self._network.dtype, copy=False)
-        weights = self._network.port_weights(on_edges)
-        flows.outages.reroute_adjoint(rows, weights)
-        return np.asarray(weights @ self._intact)
+        return flows.at_loads(rows, self._network.port_weights(on_edges), self._intact)
