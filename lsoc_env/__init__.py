@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from lsoc_env.graph import GridGraph, SupplyGraph
     from lsoc_env.grid.load import load_grid
     from lsoc_env.model.observed import action_masks
+    from lsoc_env.model.part import Hour, Part, Resource, StateVariable
     from lsoc_env.model.problem import Problem
+    from lsoc_env.part_check import check_part
     from lsoc_env.simulator import Simulator
     from lsoc_env.task.build import make_problem
 
@@ -32,12 +34,17 @@ __all__ = [
     "COST_BUDGETS",
     "SEEDS",
     "GridGraph",
+    "Hour",
     "InputError",
+    "Part",
     "Problem",
+    "Resource",
     "Sensitivities",
     "Simulator",
+    "StateVariable",
     "SupplyGraph",
     "action_masks",
+    "check_part",
     "load_grid",
     "make_problem",
     "read_history",
@@ -46,12 +53,14 @@ __version__ = "0.1.0"
 
 # These load on first use, so that registering the ids costs nothing.
 _HOMES = {
+    **dict.fromkeys(["Hour", "Part", "Resource", "StateVariable"], "model.part"),
     "GridGraph": "graph",
     "Problem": "model.problem",
     "Sensitivities": "engine.sensitivities",
     "Simulator": "simulator",
     "SupplyGraph": "graph",
     "action_masks": "model.observed",
+    "check_part": "part_check",
     "load_grid": "grid.load",
     "make_problem": "task.build",
     "read_history": "demand.readings.reader",

@@ -132,7 +132,8 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         super().reset(seed=seed)
         draws = draw_episode(self.problem, self.np_random)[:, None]
         self._state, self._draws = start_episodes(self.problem, draws, options), draws
-        return self._engine.observe_one(self._state), reset_info(self.problem, self._engine.ledger)
+        observation = self._engine.observe_one(self._state, draws[0])
+        return observation, reset_info(self.problem, self._engine.ledger)
 
     def step(self, action: Array) -> tuple[dict[str, Array], float, bool, bool, dict[str, Any]]:
         """Play one hour.
@@ -154,13 +155,14 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         if hour > problem.hours:
             raise gymnasium.error.ResetNeeded("the episode is over; call reset()")
         requests = as_action(action, self._shape)[None]
-        state, outcome = transition(self._engine, state, requests, draws[hour])
+        state, outcome = transition(self._engine, state, requests, row := draws[hour])
         totals, ledger = outcome.totals[0], () if outcome.ledger is None else outcome.ledger[0]
         lost_kw = None if outcome.lost_kw is None else outcome.lost_kw[0]
         levels, rejected = outcome.levels[0], outcome.rejected[0]
         info = step_info(self._engine.ledger, levels, rejected, totals, ledger, lost_kw)
         reward = float(outcome.reward_of(0))
-        return state, (self._engine.observe_one(state), reward, hour == problem.hours, False, info)
+        observation = self._engine.observe_one(state, row)
+        return state, (observation, reward, hour == problem.hours, False, info)
 
     def action_masks(self) -> Array:
         """Tell which requests would be accepted now.
@@ -195,7 +197,7 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
             raise InputError("the snapshot is of another problem")
         self._state, self._draws = snapshot.state, snapshot.draws
         self.np_random = copy.deepcopy(snapshot.rng)
-        return self._engine.observe_one(self._state)
+        return self._engine.observe_one(self._state, self._draws[self._state.hour.item()])
 
     def what_if(
         self, actions: Sequence[Array], failures: Mapping[str, int] | None = None

@@ -182,7 +182,7 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         ]
         self._now.state, self._now.draws = joined(starts), draws
         info = reset_info(self.problems[0], self._engines.ledger, self.num_envs)
-        return self._engines.observe(self.state), marked(info, self.num_envs)
+        return self._engines.observe(self.state, draws[0]), marked(info, self.num_envs)
 
     def step(self, actions: Array) -> tuple[dict[str, Array], Array, Array, Array, dict[str, Any]]:
         """Play one hour in every env.
@@ -315,7 +315,7 @@ def _common_space(cities: Sequence[LoadCurtailmentEnv]) -> spaces.Space[Any]:
             "observations": {key: box.shape for key, box in city.observation_space.items()},
             "hours": problem.hours,
             "rules": (problem.version, problem.flow, problem.draw_parts),
-            "parts": [type(part) for part in problem.parts],
+            "parts": [(type(p), p.tallies, list(p.prices())) for p in problem.parts],
             "loads": len(problem.grid.loads.kw),
         }
 

@@ -28,6 +28,8 @@ EFFORT = Effort(nodes=20, tolerance=GAP)
 
 
 def why_no_bound(problem: Problem) -> str | None:
+    if not all(part.is_passive for part in problem.added):
+        return "a program does not know what your own parts do"
     if not problem.failures_are_fixed:
         return "failures depend on overload here, so no future is fixed apart from the actions"
     if problem.heat and problem.names_lost_load:

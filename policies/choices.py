@@ -1,8 +1,11 @@
 """The choices of an action, as docs/event.md lists them, and what to do if one is not allowed."""
 
+import multiprocessing
+
 import numpy as np
 
 from lsoc_env.base.arrays import Array
+from lsoc_env.base.errors import listing, warn_once
 from lsoc_env.model import batteries, generators, solar, vehicles
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State, action_masks
@@ -16,6 +19,13 @@ KINDS = ("contracts", "vehicles", "solar", "batteries", "generators")
 def known_slices(problem: Problem) -> dict[str, slice]:
     """`problem.action_slices` without the kinds that a user has added, which stay idle."""
     return {kind: entries for kind, entries in problem.action_slices.items() if kind in KINDS}
+
+
+def warn_of_idle(problem: Problem) -> None:
+    """Say so once, and leave it to the main process."""
+    idle = [kind for kind in problem.action_slices if kind not in KINDS]
+    if idle and multiprocessing.parent_process() is None:
+        warn_once(f"the built-in policies do not know {listing(idle)}, and leave those idle")
 
 
 def first_allowed(problem: Problem, masks: Array, *wishes: Array) -> Array:

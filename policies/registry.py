@@ -1,15 +1,15 @@
 """Making a policy from its name or its file."""
 
-import importlib.util
 import os
-import sys
 from pathlib import Path
 from typing import Any
 
 from lsoc_env.base.errors import InputError, require, unknown
 from lsoc_env.base.settings import Settings
 from lsoc_env.base.storage import read_json
+from lsoc_env.base.user_code import load_module
 from lsoc_env.model.problem import Problem
+from policies.choices import warn_of_idle
 from policies.event.blind import Schedule, SparseRandom
 from policies.event.heat_rule import HeatRule
 from policies.event.mpc import ModelPredictive
@@ -71,6 +71,8 @@ def make(name: str | os.PathLike[str], problem: Problem, **options: Any) -> Poli
     """
     name, options = resolve(os.fspath(name), options)
     parsed = check(name, options)
+    if name in OPTIONS and name != "none":
+        warn_of_idle(problem)
     if name in ("none", "base"):
         return base(problem) if name == "base" else no_curtailment(problem)
     if isinstance(parsed, RandomOptions):
@@ -142,15 +144,8 @@ def _from_model(path: Path, problem: Problem, options: SavedModel) -> Policy:
 
 def _from_factory(name: str, problem: Problem, options: dict[str, Any]) -> Any:
     file, _, factory = name.rpartition(":")
-    path = Path(file).resolve()
-    if str(path.parent) not in sys.path:  # for the modules beside it; last, so it shadows nothing
-        sys.path.append(str(path.parent))
-    spec = importlib.util.spec_from_file_location(f"lsoc_agent_{path.stem}", path)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     with as_policy_error("on building"):
-        spec.loader.exec_module(module)
-        return getattr(module, factory)(problem, **options)
+        return getattr(load_module(file), factory)(problem, **options)
 
 
 def from_object(given: Any, problem: Problem) -> Any:

@@ -12,6 +12,7 @@ from lsoc_env.base.errors import InputError
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.outcome import FLOWS, Outcome
 from lsoc_env.engine.transition import as_action, transition
+from lsoc_env.model.added import PartError
 from lsoc_env.model.draws import supposed_draws
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation, State, initial_state
@@ -27,6 +28,8 @@ def as_policy_error(when: str) -> Iterator[None]:
     """Report any error within as a PolicyError that says when it happened."""
     try:
         yield
+    except PartError:
+        raise
     except (Exception, SystemExit) as error:
         raise PolicyError(f"{when}: {type(error).__name__}: {error}") from error
 
@@ -62,7 +65,7 @@ def _play(
     observe = engine.observe_raw if isinstance(policy, ReadsState) else engine.observe
     shape = (len(draws), len(problem.n_choices)) if batched else problem.n_choices.shape
     for hour in range(problem.hours):
-        seen = observe(state)
+        seen = observe(state, draws[:, hour])
         if not batched:
             seen = {key: values[0] for key, values in seen.items()}
         with as_policy_error(f"at step {hour}"):

@@ -141,6 +141,9 @@ def add_world_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--voltages", action="store_true", default=None, help="observe and report them; needs AC"
     )
+    parser.add_argument(
+        "--part", dest="parts", action="append", metavar="FILE.py:make", help="add your own part"
+    )
     parser.add_argument("--temperature", metavar="FILE", help="air temperatures for the history")
     add_temperature_options(parser)
 
@@ -155,7 +158,7 @@ def add_temperature_options(parser: Any) -> None:
 
 def task_changes(args: argparse.Namespace) -> dict[str, Any]:
     changes = given(args, ["grid", "grid_seed", "history", "forecast", "contracts", "hours"])
-    changes |= given(args, ["sources", "transfer", "temperature", "temperature_unit"])
+    changes |= given(args, ["sources", "parts", "transfer", "temperature", "temperature_unit"])
     changes |= given(args, ["temperature_column", "temperature_timezone", "flow", "voltages"])
     if demand := given(args, ["scale"]):
         changes["demand"] = demand

@@ -129,7 +129,8 @@ class Config(Settings):
                 grid.isidentifier() and not (path.parent / grid).exists()
             )
 
-        files = {}
+        files: dict[str, Any] = {}
+        files["parts"] = [beside(p) if ".py" in str(p) else p for p in config.task.parts]
         for key in ("grid", "history", "forecast", "contracts", "sources", "temperature"):
             value = getattr(config.task, key)
             if isinstance(value, str) and not (key == "grid" and is_name(value)):

@@ -31,8 +31,10 @@ from experiments.scoring.unfinished import Job, run_resuming
 from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.cache import on_disk, source_digest
 from lsoc_env.base.errors import InputError
+from lsoc_env.model.added import PartError
 from lsoc_env.model.problem import Problem
 from policies.bound import upper_bound
+from policies.choices import warn_of_idle
 from policies.options import Calibrated
 from policies.paper.calibration import ITERATIONS, Calibration, calibrate, solver_key
 from policies.policy import is_batched
@@ -130,6 +132,8 @@ def evaluate(
     `to_store`, a job is one episode or one batch, and is timed as `_score_for_row` says.
     """
     problems = [problem for problem, _ in cities]
+    if any(entry.is_ours and entry.name != "none" for entry in entries):
+        warn_of_idle(problems[0])
     calibrations, batched = _calibrate(title, problems, entries), _are_batched(problems[0], entries)
     score, singly = (_score_for_row, 1) if to_store else (_score, EPISODES_PER_JOB)
     work = []
@@ -219,6 +223,8 @@ def _score(problem: Problem, entry: Entry, draws: Array, cached: bool) -> Scores
             return _play(problem, entry, draws, problem)
         key = entry.source(), *_played(problem, entry, draws)
         return on_disk("decisions", key, lambda: _play(problem, entry, draws, problem))
+    except PartError:  # no policy's fault
+        raise
     except InputError as error:
         return InputError(str(error))
     except MemoryError:

@@ -29,6 +29,8 @@ def why_no_gain(problem: Problem, draws: Array, weight: Array | None = None) -> 
     kW is all that the resource could give. Sources count as free. Every episode counts alike in
     that sum; their `weight` serves the figures in the warning.
     """
+    if not all(part.is_passive for part in problem.added):
+        return None  # a user's part may have gains of its own
     valuation, gain, size, loading = MarginalValues(problem), 0.0, 0.0, 0.0
     unserved: list[Any] = []  # the share of the load, by episode
     for block in np.split(draws, range(BLOCK, len(draws), BLOCK)):

@@ -1,6 +1,7 @@
 """The screen: how severe each episode of a pool is, as two cheap reference policies find it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +22,7 @@ IDLE_SHARE, FLOOR_SHARE = 0.1, 0.005
 
 def screen(title: str, pools: Sequence[tuple[Problem, Sequence[Seed]]]) -> Array:
     """F (episodes, 2) under the rule and with nothing done, for each city's seeds in turn."""
+    pools = [(_as_it_is(problem), seeds) for problem, seeds in pools]
     jobs = [
         partial(_cached, problem, list(seeds[some]))
         for problem, seeds in pools
@@ -41,6 +43,12 @@ def severity(f: Array) -> Array:
     """
     loss = (f.max(0) - f) @ [1, IDLE_SHARE]
     return np.asarray(loss + (FLOOR_SHARE * loss.mean() or 1))
+
+
+def _as_it_is(problem: Problem) -> Problem:
+    """A user's meters change no episode, and so must not change which are drawn."""
+    acting = tuple(part for part in problem.added if not part.is_passive)
+    return problem if len(acting) == len(problem.added) else replace(problem, added=acting)
 
 
 def _cached(problem: Problem, seeds: list[Seed]) -> Array:

@@ -1,10 +1,8 @@
 """From what names a task (an id, a TOML file, an env or a Problem) to its Problems and seeds."""
 
 import hashlib
-import importlib
 import logging
 import os
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from experiments.scoring.episodes import City
 from experiments.scoring.guard import private_copy
 from lsoc_env.base.errors import InputError, check_limit, listing, unknown
 from lsoc_env.base.settings import overlay
+from lsoc_env.base.user_code import load_module
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.model.problem import Problem
 from lsoc_env.task.build import Task, task_settings
@@ -91,12 +90,8 @@ def _refuse_wrappers(env: object, wrappers: list[str], is_ours: bool) -> None:
 
 
 def _import(module: str) -> None:
-    if (
-        "" not in sys.path
-    ):  # the `lsoc` script does not look in the working folder; last, to hide nothing
-        sys.path.append("")
     try:
-        importlib.import_module(module)
+        load_module(module)
     except Exception as error:  # it is the user's code
         raise InputError(f"importing {module} failed: {type(error).__name__}: {error}") from None
 

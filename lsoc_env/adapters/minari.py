@@ -121,7 +121,8 @@ class _Player:
         return self._values(action)
 
     def _bare(self) -> dict[str, Array]:
-        return self._engine.observe_one(self._env.unwrapped.state)
+        bare = self._env.unwrapped
+        return self._engine.observe_one(bare.state, bare.draws[bare.state.hour.item()])
 
     def _first_answer(self, observation: Any) -> Any:
         """It also settles which observation the policy takes."""

@@ -19,7 +19,7 @@ from lsoc_env.engine.tabulated import tables_of
 from lsoc_env.engine.workspace import Workspace
 from lsoc_env.model.part import Hour, NamedArrays
 from lsoc_env.model.problem import Problem
-from lsoc_env.model.state import State
+from lsoc_env.model.state import State, hour_of
 from lsoc_env.model.thermal_limit import SheddingHeat
 
 _NO_OVERLOAD = np.zeros((0, 0))
@@ -36,6 +36,7 @@ class Engine:
         self.problem, self.batch = problem, batch
         self.observer, self.ledger = Observer(problem), Ledger(problem)
         self._all, self._rest = Rows.of(np.arange(batch)), np.arange(batch)
+        self._meters = problem.stages.observe
         # BLAS starts no thread for one row.
         self._blas: Any = one_blas_thread if batch > 1 else contextlib.nullcontext()
         self._tables = tables_of(problem) if tabulated and not problem.physical else None
@@ -126,16 +127,29 @@ class Engine:
             self.settlement.price(buffers, totals)
         return totals
 
-    def observe(self, state: State) -> dict[str, Array]:
-        """Observations with a leading batch axis."""
-        return self.observer.batch(self._flat(state))
+    def observe(self, state: State, draws: Array | None = None) -> dict[str, Array]:
+        """Observations with a leading batch axis.
 
-    def observe_one(self, state: State) -> dict[str, Array]:
+        Parts change them only if given the `draws` (batch,), which are the row that led here.
+        """
+        seen = self.observer.batch(self._flat(state))
+        if self._meters and draws is not None:
+            hour = hour_of(self.problem, state, draws)
+            hour.core.observed = self.observer.variables
+            for observe in self._meters:
+                observe(hour, seen)
+        return seen
+
+    def observe_one(self, state: State, draws: Array | None = None) -> dict[str, Array]:
         """The observation of a batch of one."""
+        if self._meters:
+            return {key: values[0] for key, values in self.observe(state, draws).items()}
         return self.observer.single(self._flat(state))
 
-    def observe_raw(self, state: State) -> dict[str, Array]:
-        """A batch's observations without the relief features, which then cost nothing."""
+    def observe_raw(self, state: State, draws: Array) -> dict[str, Array]:
+        """A batch's observations, of which the relief features may be left out to save time."""
+        if self._meters:
+            return self.observe(state, draws)
         seen = self.observer.batch(self.observer.flat(state))
         return {key: values for key, values in seen.items() if key not in FEATURES}
 

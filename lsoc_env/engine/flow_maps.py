@@ -64,6 +64,8 @@ class FlowMaps:
         n_hours = demand.forecast_kva[..., 0].size
         rows = n_hours * (1 + demand.n_factors), len(stand_ins), len(customers) + len(others)
         self.complete = demand.is_linear and max(rows) * self._row_bytes <= MAP_BYTES
+        # A user's part may change any load, and not only those that have a control.
+        self.complete &= not any(part.plays("change_loads") for part in problem.added)
         if not self.complete:
             return
         shapes = np.vstack([np.ones(len(network.loads)), demand.loadings]) * network.per_kva

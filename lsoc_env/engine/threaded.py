@@ -43,8 +43,11 @@ class Engines:
                 _ = self._shares[-1][0].flows
         self.ledger = self._shares[0][0].ledger
 
-    def observe(self, state: State) -> dict[str, Array]:
-        return dict(self._each(lambda engine, envs: engine.observe(state.take(envs))))
+    def observe(self, state: State, draws: Array | None = None) -> dict[str, Array]:
+        def observe(engine: Engine, envs: slice) -> Any:
+            return engine.observe(state.take(envs), None if draws is None else draws[envs])
+
+        return dict(self._each(observe))
 
     def step(
         self, state: State, action: Array, draws: Array
@@ -53,7 +56,7 @@ class Engines:
 
         def step(engine: Engine, envs: slice) -> Any:
             following, outcome = transition(engine, state.take(envs), action[envs], draws[envs])
-            return following, outcome, engine.observe(following)
+            return following, outcome, engine.observe(following, draws[envs])
 
         following, outcome, observation = self._each(step)
         return following, outcome, observation

@@ -23,7 +23,8 @@ class Core:
     net_current: Any = None  # (batch, loads)
     edge_size: Any = None  # (batch, edges) |flow|
     susceptibility: Any = None  # (batch, feeders) multiplies the base hazard, where a part sets it
-    by_unit: Any = None  # an added resource's kW under its kind, and its tallies, (batch, units)
+    by_unit: Any = None  # (batch, units) each added resource's tallies, and its "KIND kW"
+    observed: Any = None  # the StateVariable of each key of the observation
 
 
 class CorePart(Record, Part):

@@ -5,6 +5,7 @@ W is a NumPy record array (hours + 1,) of uniform numbers, whose parts go by nam
 
 In version 0 one random stream fills the rows in turn, so adding or removing a part moves all the
 others' numbers. From version 1 on, each part has a stream of its own, which its name picks.
+A user's parts have no columns in W: see `added.uniform`.
 """
 
 import zlib

@@ -10,10 +10,13 @@ import numpy as np
 
 from lsoc_env.base.arrays import Array, Record, columns, digest, fields, frozen
 from lsoc_env.base.identity import identity
+from lsoc_env.base.user_code import UserObject
 from lsoc_env.demand.history import hour_of_day
 from lsoc_env.demand.model import ERROR_BOUND, Demand
 from lsoc_env.flow.network import Network, network_of
+from lsoc_env.grid.defaults import feeder_centres
 from lsoc_env.grid.model import Grid
+from lsoc_env.model.added import Added
 from lsoc_env.model.batteries import Batteries
 from lsoc_env.model.budget import Budget
 from lsoc_env.model.contracts import Contracts
@@ -26,7 +29,7 @@ from lsoc_env.model.hazards import Hazards
 from lsoc_env.model.heat import Heat
 from lsoc_env.model.meters import Meters
 from lsoc_env.model.objective import EdgeCosts, Weights, edge_costs
-from lsoc_env.model.part import StateVariable
+from lsoc_env.model.part import Part, StateVariable
 from lsoc_env.model.rebound import Rebound
 from lsoc_env.model.repair import Repair
 from lsoc_env.model.solar import Solar
@@ -80,6 +83,7 @@ class Problem(Record):
         voltages: Internal. The buses' voltages in the observation.
         is_ac: Internal. Whether flows are AC currents.
         version: Internal. That of the rules, as in the ids that end in -v1.
+        added: Internal. The parts of the setting `parts`, each within its checks.
     """
 
     grid: Grid
@@ -107,6 +111,7 @@ class Problem(Record):
     voltages: Voltages | None = None
     is_ac: bool | None = None
     version: int | None = None
+    added: tuple[Added, ...] = field(default=(), compare=False)
 
     def __repr__(self) -> str:
         return f"Problem({self.grid!r}, {len(self.contracts)} contracts, {self.hours} hours)"
@@ -119,12 +124,12 @@ class Problem(Record):
     @cached_property
     def key(self) -> str:
         """A digest of the content, which is equal for equal Problems."""
-        return digest(self)
+        return digest(self, *(code.key for code in self._user_code))
 
     @cached_property
     def identity(self) -> str:
         """Stands for the content in what is stored. Unlike `key`, it holds on another machine."""
-        return identity(self)
+        return identity(self, *(leaf for code in self._user_code for leaf in code.parameters))
 
     def fresh_key(self) -> str:
         """Digest the content as it is now, since torch writes even to read-only arrays.
@@ -132,12 +137,23 @@ class Problem(Record):
         Returns:
             A key for what is stored on the disk.
         """
-        return digest(self, self.margin, self.costs)
+        return digest(self, self.margin, self.costs, *(code.key for code in self._user_code))
+
+    @cached_property
+    def _user_code(self) -> list[UserObject]:
+        """The parts whose classes are not ours, and so are no part of any cache's source."""
+        subclassed = [p for p in self.parts if not type(p).__module__.startswith("lsoc_env.")]
+        return [*map(UserObject, subclassed), *(added.code for added in self.added)]
+
+    @property
+    def added_parts(self) -> tuple[Part, ...]:
+        """Your own parts, as the factories in the setting `parts` made them."""
+        return tuple(added.part for added in self.added)
 
     @property
     def only_failures_vary(self) -> bool:
         """Whether a path of failures, which no action can change, settles a whole episode."""
-        certain = self.demand.n_factors == 0 and len(self.demand.start) == 1
+        certain = self.demand.n_factors == 0 and len(self.demand.start) == 1 and not self.added
         return certain and self.is_plain and self.contracts.all_comply and not self.failures.stress
 
     @property
@@ -168,7 +184,7 @@ class Problem(Record):
     @cached_property
     def parts(self) -> tuple[CorePart, ...]:
         """The parts that are on, in the order in which they act within an hour."""
-        return tuple(part for part in fields(self).values() if isinstance(part, CorePart))
+        return (*(p for p in fields(self).values() if isinstance(p, CorePart)), *self.added)
 
     @cached_property
     def resources(self) -> tuple[CoreResource, ...]:
@@ -208,6 +224,7 @@ class Problem(Record):
         """Maps each kind that the task has to the slice of its entries in an action.
 
         The kinds are `contracts`, `vehicles`, `solar`, `batteries` and `generators`, in this order.
+        Those of your own resources follow.
         """
         sizes = {"contracts": len(self.contracts)} | {r.kind: len(r) for r in self.resources}
         ends = pairwise(accumulate(sizes.values(), initial=0))
@@ -235,7 +252,7 @@ class Problem(Record):
 
     @cached_property
     def state_variables(self) -> Mapping[str, StateVariable]:
-        """What the parts keep in `State.part_state`, in its order."""
+        """Maps the keys of the observation that parts keep to their `StateVariable`s."""
         return MappingProxyType(
             {k: v for part in self.parts for k, v in part.state_variables().items()}
         )
@@ -261,6 +278,11 @@ class Problem(Record):
         """(days, hours + 1) the local hour of the day."""
         return frozen((hour_of_day(self.demand.start)[:, None] + np.arange(self.hours + 1)) % 24)
 
+    @property
+    def feeder_xy(self) -> Array:
+        """(feeders, 2) the middle of each feeder's transformers, in the grid's own coordinates."""
+        return feeder_centres(self.grid)
+
     @cached_property
     def margin(self) -> Array:
         """(loads,) β − λψ, which is what a kVA served earns before losses and penalties."""
@@ -276,6 +298,22 @@ class Problem(Record):
         """The losses and overload penalties of each edge, as functions of its flow."""
         radial = self.network.radial
         return edge_costs(self.grid, radial, self.weights, self.loss_factor, self.rating_kva)
+
+    def served(self, out: Array) -> Array:
+        """Find the loads that have a supply.
+
+        Args:
+            out: (envs, feeders) whether each is out.
+
+        Returns:
+            (envs, loads) booleans.
+        """
+        suppliers = self._suppliers
+        return np.asarray((~self.network.dead(out) @ suppliers > 0) | ~suppliers.any(0))
+
+    @cached_property
+    def _suppliers(self) -> Array:
+        return self.network.suppliers(self.network.loads).astype(np.float32)
 
     def overloaded(self, edge_flow: Array) -> Array:
         """Find the components that are past their rating.

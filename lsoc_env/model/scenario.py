@@ -53,7 +53,8 @@ def _fix_failures(problem: Problem, draws: Array, failures: Any) -> None:
     """These feeders fail, and no other by chance. Repairs take the time that they drew."""
     if not isinstance(failures, Mapping):
         raise InputError(f'options: failures must be like {{"F3": 5}}, not {failures!r}')
-    draws["failure"], draws["sure_failure"] = HOLDS, -1
+    draws["failure"] = HOLDS
+    draws["sure_failure"] *= -1  # it then picks no feeder, and still seeds the added parts
     if problem.hazards:
         draws["first_out"] = -1
     for name, hour in failures.items():

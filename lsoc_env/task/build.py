@@ -27,8 +27,9 @@ from lsoc_env.model.failures import FailureSettings, build_failures
 from lsoc_env.model.objective import Weights
 from lsoc_env.model.problem import Problem
 from lsoc_env.tables.formats import FileFormat
+from lsoc_env.task.added import with_added
 from lsoc_env.task.part_settings import PartSettings
-from lsoc_env.task.parts import with_parts
+from lsoc_env.task.parts import with_end_charge, with_parts
 from lsoc_env.task.presets import PRESETS
 from lsoc_env.task.resources import grid_units
 from lsoc_env.task.unused import unused_settings
@@ -94,6 +95,9 @@ class Task(PartSettings):
             version=self.version or None,
         )
         problem = with_parts(problem, self, from_grid, series, self.grid_seed, self.files)
+        problem = with_end_charge(problem, self)
+        for factory in self.parts:
+            problem = with_end_charge(with_added(problem, factory), self)
         presets = [Task.parse(preset, name) for name, preset in PRESETS.items()]
         return replace(problem, notes=(*problem.notes, *unused_settings(self, presets, problem)))
 

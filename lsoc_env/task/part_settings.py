@@ -22,6 +22,9 @@ from lsoc_env.model.weather import WeatherSettings
 
 # A table of settings, true for its defaults, or false for off.
 Switch = BeforeValidator(lambda value: {} if value is True else None if value is False else value)
+Several = BeforeValidator(
+    lambda value: value if isinstance(value, list | tuple) else () if value is None else [value]
+)
 
 
 class PartSettings(Settings):
@@ -45,6 +48,7 @@ class PartSettings(Settings):
     temperature_timezone: str | None = None
     observe: Literal["features", "physical"] = "features"
     voltages: bool = False  # adds them to the observation
+    parts: Annotated[tuple[Any, ...], Several] = ()  # a user's own; see `added.py`
 
 
 def as_path(value: Any, name: str) -> Path:

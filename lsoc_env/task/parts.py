@@ -60,10 +60,15 @@ def with_parts(
         dollars=s.dollars and Dollars(s.dollars),
         voltages=_voltages(problem) if s.voltages else None,
     )
-    if problem.version and any(parts.get(name) for name in ("rebound", "vehicles", "batteries")):
-        usd_per_kwh = (s.dollars or DollarSettings()).owed_per_kwh
-        parts["end_charge"] = EndCharge(problem.hours - 1, usd_per_kwh)
     return replace(problem, **parts, notes=tuple(notes))
+
+
+def with_end_charge(problem: Problem, settings: PartSettings) -> Problem:
+    """From version 1 on, where any part can leave energy owed."""
+    if not (problem.version and any(part.plays("owed_kwh") for part in problem.parts)):
+        return problem
+    usd_per_kwh = (settings.dollars or DollarSettings()).owed_per_kwh
+    return replace(problem, end_charge=EndCharge(problem.hours - 1, usd_per_kwh))
 
 
 def _most_rebound_kwh(problem: Problem, s: PartSettings, weather: Weather | None) -> float:

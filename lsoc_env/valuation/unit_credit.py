@@ -18,6 +18,7 @@ from lsoc_env.engine.core import Engine
 from lsoc_env.engine.outcome import Detail
 from lsoc_env.engine.transition import Undone
 from lsoc_env.model import generators, solar, vehicles
+from lsoc_env.model.added import AddedResource
 from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.draws import draw_episodes
 from lsoc_env.model.problem import Problem
@@ -25,6 +26,7 @@ from lsoc_env.model.state import State, hour_of, initial_state
 from lsoc_env.valuation.currents import for_customers
 from lsoc_env.valuation.failures import priced_failures
 from lsoc_env.valuation.played_values import PlayedHour, PlayedValues, Solved
+from lsoc_env.valuation.prices import usd_by_tally
 from lsoc_env.valuation.scenarios import Trajectories
 
 TYPICAL_STARTS = 4  # over which the cost of a failure is averaged
@@ -60,6 +62,7 @@ class UnitCredit:
         self._failure_costs = _typical_failure_costs(problem)
         peak_kw = problem.demand.forecast_kva.max((0, 1)) * problem.grid.loads.power_factor
         kw = [peak_kw[problem.contracts.load], *(resource.kw for resource in problem.resources)]
+        kw[1:] = [np.where(size > 0, size, 1) for size in kw[1:]]  # such as a crew's
         fleet, price = problem.generators, max(np.abs(self._valuation.prices.shed).mean(), 1e-9)
         site_kw = np.full(len(fleet.load), fleet.kw.mean()) if fleet else np.zeros(0)
         self.scale = Credit(price * np.concatenate(kw).clip(min=1e-6), price * site_kw)
@@ -131,6 +134,11 @@ class UnitCredit:
         """Built-in units of one kind at one load share its change, in proportion to their kW."""
         problem, prices, env = self._problem, self._valuation.prices, self._env
         was, load = problem.named(state.part_state), np.broadcast_to(units.unit_load, choice.shape)
+        if isinstance(units, AddedResource):
+            usd, by_unit = usd_by_tally(problem), detail.by_unit
+            cost = sum((usd[name] * by_unit[name] for name in units.tallies), 0.0 * choice)
+            at = np.where(load < 0, problem.controlled[0], load)  # one at no load adds no kW
+            return _Deeds(-by_unit[f"{units.kind} kW"], at, cost)
         if units is problem.generators:
             load, share = units.load[was["generator_site"].astype(int)], choice == generators.RUN
         else:

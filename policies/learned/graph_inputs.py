@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lsoc_env import InputError, Problem, SupplyGraph, action_masks
-from policies.choices import DEPOT, FIRST_SITE
+from policies.choices import DEPOT, FIRST_SITE, known_slices
 
 Array = NDArray[Any]
 Observations = Mapping[str, Array]
@@ -48,10 +48,12 @@ class GraphInputs:
         #: Where each kind's units, or the generators' sites, stand among the controlled loads.
         self.at = {
             kind: np.searchsorted(problem.controlled, getattr(problem, kind).load)
-            for kind in problem.action_slices
+            for kind in known_slices(problem)
         }
         self.n_choices = max(3, problem.contracts.levels.shape[1])
-        choice, n_choices = np.arange(self.n_choices), problem.n_choices[:, None]
+        #: The entries that it decides on. Those of a user's own resources follow, and stay idle.
+        self.entries = slice(max(entries.stop for entries in known_slices(problem).values()))
+        choice, n_choices = np.arange(self.n_choices), problem.n_choices[self.entries, None]
         self._exists = choice < n_choices
         self._in_masks = n_choices.cumsum(0) - n_choices + choice * self._exists
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lsoc_env import Problem
+from policies.choices import with_idle
 from policies.learned.graph_inputs import (
     DEPOT,
     FIRST_SITE,
@@ -125,7 +126,7 @@ class GraphNetwork(nn.Module):
         actions = choices.numpy().copy()
         of_generators = actions[:, actions.shape[1] - goal.shape[1] :]
         of_generators += (of_generators == FIRST_SITE) * goal.numpy()
-        return actions
+        return with_idle(self.inputs.problem, actions)
 
     def decide(self, observations: Observations, sample: bool = False) -> Array:
         with torch.no_grad():

@@ -121,7 +121,7 @@ def _explore(
 
     info = _play(envs, rng.integers(len(SEEDS["train"]), size=envs.num_envs), sample)
     value = np.stack([hour["value"].numpy() for hour in hours], 1)
-    td_error = info["unit_rewards"] - value
+    td_error = info["unit_rewards"][..., network.inputs.entries] - value
     td_error[:, :-1] += DISCOUNT * value[:, 1:]
     advantage = to_come(td_error, DISCOUNT * TRACE)
     site_value = _site_value(inputs.problem, info["site_rewards"])
@@ -194,7 +194,7 @@ def _watch(problem: Problem, policy: Any, seeds: Array) -> TrainingBatch:
     def act(seen: Observations) -> Array:
         first = {key: values[0] for key, values in seen.items()}
         actions = np.array(policy.act_batch(seen) if together else [policy.act(first)], np.int64)
-        choices = actions.copy()
+        choices = actions[:, inputs.entries].copy()
         if problem.generators:
             of_generators = choices[:, problem.action_slices["generators"]]
             of_generators.clip(max=FIRST_SITE, out=of_generators)
@@ -206,7 +206,7 @@ def _watch(problem: Problem, policy: Any, seeds: Array) -> TrainingBatch:
         policy.reset()
         hours.clear()
         info = _play(envs, some, act)
-        returns = to_come(info["unit_rewards"], DISCOUNT)
+        returns = to_come(info["unit_rewards"][..., inputs.entries], DISCOUNT)
         site_value = _site_value(problem, info["site_rewards"])
         played.append(_rows(hours, returns=returns, site_value=site_value))
     return TrainingBatch(inputs, {key: torch.cat([p[key] for p in played]) for key in played[0]})
