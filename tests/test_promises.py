@@ -21,8 +21,9 @@ from tests.cases import rows_of
 STORED = Path(__file__).with_name("stored_v1")
 STORED_V2 = Path(__file__).with_name("stored_v2")
 PUBLIC = {
-    "lsoc_env": "CITY_SEEDS COST_BUDGETS SEEDS GridGraph InputError Problem "
-    "Sensitivities Simulator SupplyGraph action_masks load_grid make_problem read_history",
+    "lsoc_env": "CITY_SEEDS COST_BUDGETS SEEDS GridGraph Hour InputError Part Problem Resource "
+    "Sensitivities Simulator StateVariable SupplyGraph action_masks check_part load_grid "
+    "make_problem read_history",
     "lsoc_env.wrappers": "ContinuousActions FlatObservation GraphObservation Hindsight "
     "ScaleObservation ScaleReward UnitRewards",
     "lsoc_env.adapters.sb3": "SB3VecEnv",
