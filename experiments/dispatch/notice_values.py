@@ -83,12 +83,13 @@ class _Scenarios:
 def worthwhile(
     problem: Problem, state: State, given: list[Notice], trajectory: Trajectory
 ) -> tuple[Trajectory, list[Notice], float]:
-    """The plan less the notices that lose, its notices, and the value of the new ones together.
+    """A plan that is worth at least as much as no new notice, its notices, and that worth.
 
-    Dropping a notice changes the others' values, so they are valued anew until none is below 0.
-    If they still lose together, all go. This ends, as each pass removes or puts off a change.
+    From one that is worth less, the notices that lose are dropped. That changes the others' values,
+    so they are valued anew until none is below 0. If they still lose together, all go. This ends,
+    as each pass removes or puts off a change.
     """
-    contracts, scenarios = problem.contracts, None
+    contracts, scenarios, has_lost = problem.contracts, None, False
     unchanged = trajectory.actions.copy()
     unchanged[:, : len(contracts)] = state.notified[0, -1]
     while True:
@@ -101,8 +102,9 @@ def worthwhile(
                 notice.value = scenarios.gain_over(*_without(problem, scenarios.actions, notice))
                 advance()
         value = scenarios.gain_over(unchanged, round(contracts.notice_hours.mean()))
+        has_lost |= value < 0
         dropped = set()  # their loads, whose other notices are then out of date
-        for notice in sorted((n for n in new if n.value < 0), key=lambda n: n.value):
+        for notice in sorted((n for n in new if has_lost and n.value < 0), key=lambda n: n.value):
             actions, lead = _without(problem, scenarios.actions, notice)
             if notice.load not in dropped and scenarios.gain_over(actions, lead) < 0:
                 scenarios.adopt(actions)

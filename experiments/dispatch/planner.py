@@ -75,7 +75,7 @@ def make_plan(
 ) -> Plan:
     """The plan is what the policy does if no feeder fails by chance.
 
-    Of all rounds, the one that does the least harm is kept, less any notices that lose.
+    Of all rounds, the one that does the least harm is kept, and revised if it loses.
     """
 
     def attempt(name: str, current: Problem, policy: Policy) -> Round:

@@ -90,10 +90,16 @@ def show_notices(plan: Plan, problem: Problem, clock: Clock) -> None:
     ]
     header = ["customer", "level", "notify by", "from", "until", "value", "relieves"]
     _show_by_status(titles, header, rows, left=(0, 6))
-    if any(notice.status != SENT for notice in plan.notices):
+    if values := [notice.value for notice in plan.notices if notice.status != SENT]:
         say(f"\nTogether, the new notices have an expected value of {number(plan.value, 0)}")
+    if below := sum(value <= -0.5 for value in values):
+        note(
+            f"{below} notice(s) have a value below 0 beside all the others. The policy planned "
+            "them from its own, rougher view of the failures to come. They are the first "
+            "to do without, and the next call decides the planned ones anew"
+        )
     if plan.chosen.name == REVISED:
-        note("notices that the policy planned, but that have a value below 0, are left out")
+        note("the policy's plan is worth less than no notice, so those that lose are left out")
 
 
 def show_check(plan: Plan, clock: Clock) -> None:

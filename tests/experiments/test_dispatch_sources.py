@@ -187,7 +187,7 @@ def test_notices_against_failures_to_come_have_their_value(lsoc):
     values = [float(row["value"]) for row in rows_of("plan.csv") if float(row["level"]) == 1]
     together = said.split("an expected value of ")[1].split()[0]
     assert max(values) > 0 and float(together.replace(",", "")) > 5000
-    assert min(values) >= 0
+    assert min(values) >= 0 or "have a value below 0 beside all the others" in said
 
 
 def test_a_plan_that_would_release_its_rebound_into_the_peak_is_revised(lsoc):

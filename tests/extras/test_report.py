@@ -67,7 +67,7 @@ def test_the_report_works_offline_and_names_stay_text(lsoc, browser):
     ]
 
     lsoc("grid", "export", "grid", "again")
-    lsoc("plan", "--grid", "again", "--policy", "base", "--replans", 0, "--hours", 4)
+    lsoc("plan", "--grid", "again", "--policy", "base", "--replans", 0, "--hours", 4, "--scale", 4)
     for path, column in [("again/loads.csv", "name"), ("plan.csv", "customer")]:
         assert {TAG, "'" + FORMULA} <= {row[column] for row in rows_of(path)}
 
