@@ -40,5 +40,12 @@ def layout(n_nodes: int, start: Array, end: Array) -> Array:
     squares = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1).T ** 2
     centred = squares - squares.mean(0) - squares.mean(1, keepdims=True) + squares.mean()
     axes, spread, _ = np.linalg.svd(centred, full_matrices=False)
-    xy = axes[:, :2] * np.sqrt(spread[:2])
-    return np.asarray(xy * np.where(xy[0] < 0, -1, 1)).round(9)
+    # Symmetry leaves an axis's sign or direction to rounding. So each points to the first node
+    # that stands off the centre, within the space of all axes of that spread.
+    xy = np.zeros((n_nodes, 2))
+    for at in np.flatnonzero(spread[:2] > 1e-9 * spread[0]):
+        tied = axes[:, np.isclose(spread, spread[at])]
+        tied = tied - xy @ (xy.T @ tied)
+        axis = tied @ tied[np.argmax(np.linalg.norm(tied, axis=1) > 1e-9)]
+        xy[:, at] = axis / np.linalg.norm(axis)
+    return np.asarray(xy * np.sqrt(spread[:2])).round(9) + 0.0  # no negative zero

@@ -17,6 +17,7 @@ import lsoc_env
 from lsoc_env import InputError, make_problem
 from lsoc_env.base.cache import source_digest
 from lsoc_env.base.identity import is_same
+from lsoc_env.grid.graph import layout
 
 TOWN, ROOT = "lsoc/EventSmall-v1", Path(lsoc_env.__file__).parents[1]
 # Each has loads of equal size, of which one gets a contract.
@@ -116,3 +117,16 @@ def test_new_weights_give_the_caches_new_keys(tmp_path):
     before = source_digest.__wrapped__(tmp_path)
     (tmp_path / "seed0.zip").write_bytes(b"new")
     assert source_digest.__wrapped__(tmp_path) != before
+
+
+@pytest.mark.parametrize("shape", ["star", "ring", "line"])
+def test_a_symmetric_grid_is_laid_out_alike_however_its_axes_are_rounded(shape, monkeypatch):
+    nodes, rng, svd = np.arange(6), np.random.default_rng(0), np.linalg.svd
+    edges = {"star": (0 * nodes, nodes + 1), "ring": (nodes, (nodes + 1) % 6)}
+    start, end = edges.get(shape, (np.array([0, 0, 1, 2]), np.array([1, 2, 3, 4])))
+    expected = layout(end.max() + 1, start, end)
+    monkeypatch.setattr(
+        np.linalg, "svd", lambda a, **more: svd(a + 1e-14 * rng.standard_normal(a.shape), **more)
+    )
+    for _ in range(10):
+        np.testing.assert_allclose(layout(end.max() + 1, start, end), expected, atol=1e-8)
