@@ -15,6 +15,7 @@ from experiments.scoring.leaderboard import Leaderboard, play_cities, with_draws
 from experiments.scoring.ranking import interval_row, rank
 from experiments.suites.rows import DRIFT, actions_in
 from experiments.suites.suite import Suite
+from lsoc_env.base.identity import is_same
 
 REFERENCE = "rule"  # costs are also given as a percentage of this row's
 
@@ -79,8 +80,11 @@ def _trained_on(entry: Entry, cities: Sequence[City]) -> int | None:
     with contextlib.suppress(Exception):  # it is someone else's file, or tells nothing
         if entry.name.endswith(".zip"):
             with np.load(entry.name, allow_pickle=False) as model:
-                key = json.loads(str(model["about"]))["problem"]
-            return next(city.grid_seed for city in cities if city.problem.key == key)
+                about = json.loads(str(model["about"]))
+            for problem, _, grid_seed in cities:
+                mark = about.get("identity", "")
+                if about["problem"] == problem.key or is_same(mark, problem.identity):
+                    return grid_seed
         if entry.label.endswith(".json"):
             made_by = json.loads(Path(entry.label).read_bytes())["made_by"]
             return int(made_by["settings"]["grid_seed"])

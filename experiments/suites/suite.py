@@ -29,9 +29,7 @@ class Suite:
     recipe: Recipe
     settings: dict[str, Any]  # all of the task's, as they were when it was frozen
     fingerprints: dict[int, dict[str, float]]  # by grid seed
-    # Likewise the loads that have a contract. The city's generator picks them from the loads sorted
-    # by size, and NumPy leaves equal sizes in an order that depends on the processor.
-    contracts: dict[int, list[str]]
+    contracts: dict[int, list[str]]  # likewise the loads that have a contract
     episodes: list[tuple[int, int]]  # each one's grid seed and seed, city after city
     design: Design
 
