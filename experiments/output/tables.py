@@ -176,8 +176,10 @@ def _both_cases(rows: dict[tuple[str, str], Row], label: str) -> str:
 
 def cost_kinds(ledger_names: Iterable[str]) -> dict[str, str]:
     """The names that are costs, with their headings: from lost load to the charge at the end."""
-    kinds = [name for name in ledger_names if name.endswith("_usd")][::-1]
-    kinds.sort(key=lambda name: name == "owed_at_end_usd")
+    kinds = [name for name in ledger_names if name.endswith("_usd")]
+    # The ledger lists our costs up to lost load, and then that charge and those of a user's parts.
+    ours = kinds.index("lost_load_usd") + 1 if "lost_load_usd" in kinds else 0
+    kinds[:ours] = kinds[:ours][::-1]
     return {kind: kind.removesuffix("_usd").replace("_", " ") for kind in kinds}
 
 
