@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -11,6 +12,7 @@ from gymnasium import spaces
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, unknown
 from lsoc_env.base.identity import agrees
+from lsoc_env.base.settings import plain
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.ledger import Ledger
 from lsoc_env.engine.outcome import Outcome
@@ -103,6 +105,15 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         self._shape = self.problem.n_choices.shape
         self._state: State | None = None
         self._draws = np.empty(0)
+
+    @property
+    def spec(self) -> Any:
+        """Gymnasium's record of the env, with the settings in JSON's types, as Minari stores it."""
+        return vars(self).get("_spec")
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        self._spec = spec and replace(spec, kwargs=plain(spec.kwargs))
 
     @property
     def state(self) -> State:

@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from datetime import date
-from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -13,7 +11,6 @@ from rich.progress import track
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, require
-from lsoc_env.base.settings import Settings
 from lsoc_env.engine.core import Engine
 from lsoc_env.wrappers import ContinuousActions
 
@@ -74,23 +71,10 @@ def export_dataset(
     described.observation_space, described.action_space = env.observation_space, env.action_space
     if env.spec:  # d3rlpy needs a limit; the one that stands in for none is never met
         limit = env.spec.max_episode_steps or bare.problem.hours + 1
-        described.spec = replace(env.spec, max_episode_steps=limit, kwargs=_plain(env.spec.kwargs))
+        described.spec = replace(env.spec, max_episode_steps=limit)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*is set to None")  # optional metadata
         return minari.create_dataset_from_buffers(dataset_id, episodes, described, **metadata)
-
-
-def _plain(value: Any) -> Any:
-    """The same setting in JSON's types. Minari warns of one that has no such form, as a Grid."""
-    if isinstance(value, dict | Settings):
-        return {key: _plain(entry) for key, entry in dict(value).items()}
-    if isinstance(value, list | tuple | set | range):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, Path):
-        return str(value.absolute())
-    return value.isoformat() if isinstance(value, date) else value
 
 
 def _stacked(rows: list[Any]) -> Any:

@@ -1,7 +1,10 @@
 """The base of all validated settings."""
 
+from datetime import date
+from pathlib import Path
 from typing import Any, Self, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from lsoc_env.base.errors import InputError, unknown
@@ -49,3 +52,16 @@ def overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         nested = isinstance(value, dict) and isinstance(base.get(key), dict) and key not in _WHOLE
         merged[key] = overlay(base[key], value) if nested else value
     return merged
+
+
+def plain(value: Any) -> Any:
+    """The same setting in JSON's types. One that has no such form, as a Grid, stays."""
+    if isinstance(value, dict | Settings):
+        return {key: plain(entry) for key, entry in dict(value).items()}
+    if isinstance(value, list | tuple | set | range):
+        return [plain(entry) for entry in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Path):
+        return str(value.absolute())
+    return value.isoformat() if isinstance(value, date) else value

@@ -3,11 +3,13 @@
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.wrappers import vector
 
 import experiments
-from lsoc_env import COST_BUDGETS, GridGraph, InputError
+from lsoc_env import COST_BUDGETS, GridGraph, InputError, load_grid
+from lsoc_env.grid.folder import write_folder
 from lsoc_env.wrappers import ContinuousActions, FlatObservation, GraphObservation, ScaleReward
 from tests.cases import plain_dc_flows
 
@@ -189,3 +191,11 @@ def test_the_rule_meets_events_budget_and_doing_nothing_does_not():
     board = experiments.evaluate(["rule", "none"], "lsoc/Event-v0", 48, split="validation")
     overload = dict(zip(board["policy"], board["overload"], strict=True))
     assert overload["rule"] < COST_BUDGETS["lsoc/Event-v0"] < overload["none"]
+
+
+def test_a_spec_is_json_whatever_types_the_settings_had(tmp_path):
+
+    write_folder(load_grid("small"), tmp_path / "grid")
+    env = gymnasium.make("lsoc/Small-v0", grid=tmp_path / "grid", grid_seed=np.int64(1))
+    again = gymnasium.make(EnvSpec.from_json(env.spec.to_json()))
+    assert again.unwrapped.problem.key == env.unwrapped.problem.key
