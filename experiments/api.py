@@ -1,7 +1,6 @@
 """`experiments.evaluate`: the leaderboard from Python."""
 
 import contextlib
-import logging
 import os
 import secrets
 from collections.abc import Mapping, Sequence
@@ -21,7 +20,7 @@ from experiments.scoring.unfinished import UNFINISHED, resumable
 from experiments.suites.board import run_suite
 from experiments.suites.rows import stored_rows
 from experiments.suites.suite import Suite
-from lsoc_env.base.errors import InputError
+from lsoc_env.base.errors import InputError, warn
 from lsoc_env.base.memo import forget_all
 
 
@@ -106,10 +105,10 @@ def evaluate(
             board = run_suite(frozen, entries, stored)
     for text in board.notes:
         if text.startswith("warning"):
-            logging.getLogger("lsoc").warning(text)
+            warn(text)
     for row in board.rows:
         if row["error"]:
-            logging.getLogger("lsoc").warning("policy %s failed %s", row["policy"], row["error"])
+            warn("policy %s failed %s", row["policy"], row["error"])
     table = pd.DataFrame(versioned(board.rows))
     if records:
         return table, pd.DataFrame(versioned(board.episode_rows(split != "private")))

@@ -15,9 +15,7 @@ ResourceKind = Literal["contracts", "batteries", "vehicles", "solar", "generator
 
 class Lookahead(Settings):
     solver: Solver = "scip"
-    horizon: int | None = Field(
-        default=None, ge=1, le=LIMITS["hours"]
-    )  # H; each policy has a default
+    horizon: int | None = Field(default=None, ge=1, le=LIMITS["hours"])  # H; or the policy's own
     reuse: bool = True  # remember decisions by state
 
 
@@ -30,9 +28,7 @@ class Rolling(Lookahead):
 
 
 class Calibrated(Rolling):
-    iterations: int | None = Field(
-        default=None, ge=1, le=LIMITS["scenarios"]
-    )  # 100 for CFA, 50 for VFA
+    iterations: int | None = Field(default=None, ge=1, le=LIMITS["scenarios"])  # CFA 100, VFA 50
     seed: int = Field(default=0, ge=0)
 
 

@@ -11,6 +11,8 @@ from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
 from policies.choices import within_rules
 
+Observations = Observation  # with a leading axis of envs
+
 
 class Policy(Protocol):
     """What evaluation expects of a policy. Any object with these two methods is one.
@@ -54,6 +56,9 @@ class ReadsState:
 class Batched(ABC):
     """A policy that decides for a batch. One env is a batch of one."""
 
+    def reset(self) -> None:  # noqa: B027
+        """Most keep nothing from one hour to the next."""
+
     def act(self, observation: Observation) -> Array:
         return np.asarray(self.act_batch(as_batch(observation))[0])
 
@@ -67,9 +72,6 @@ class FixedPolicy(Batched, ReadsState):
 
     def __init__(self, problem: Problem, level: Array) -> None:
         self._problem, self._level = problem, level
-
-    def reset(self) -> None:
-        pass
 
     def act_batch(self, observations: Observation) -> Array:
         state = observed_states(self._problem, observations)

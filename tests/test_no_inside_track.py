@@ -83,7 +83,7 @@ def inside_track(texts, private, modules=()):
 def test_it_uses_documented_names_alone(group, private):
     texts = [(ROOT / file).read_text("utf-8") for file in GROUPS[group]]
     modules = [file.removesuffix(".py").replace("/", ".") for file in GROUPS[group]]
-    modules += ["policies.learned.hindsight"] * (group == "learned")
+    modules += ["policies.learned.hindsight", "policies.learned.sampling"] * (group == "learned")
     assert inside_track(texts, private, modules) == set()
 
 

@@ -4,7 +4,8 @@ import difflib
 import functools
 import importlib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 LIMITS = {
@@ -48,9 +49,19 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {name!r}; {hint}known: {listing(names, 40)}")
 
 
-@functools.cache
-def warn_once(message: str) -> None:
-    logging.getLogger("lsoc").warning(message)
+@contextmanager
+def refused_as(message: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn errors of these kinds, or of any, into an InputError. Each library has its own."""
+    try:
+        yield
+    except InputError:
+        raise
+    except kinds or Exception as error:  # noqa: B030
+        raise InputError(f"{message} ({error})") from None
+
+
+warn = logging.getLogger("lsoc").warning
+warn_once = functools.cache(warn)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -7,11 +7,12 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from lsoc_env.base.errors import LIMITS, InputError, check_limit, listing
+from lsoc_env.base.errors import LIMITS, InputError, check_limit, listing, refused_as
 from lsoc_env.tables.cells import read_bytes
 
 _DATA = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xml", ".parquet", ".gz", ".zip")
 _OTHER_PACKING = {b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z", b"Rar!": "RAR"}
+_DAMAGE = OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile
 MOST_DEPTH = 3
 
 
@@ -61,11 +62,10 @@ def _unpacked(
         return
     if depth > MOST_DEPTH:
         raise InputError(f"{path}: is packed too many times over")
-    try:
+    with refused_as(f"{path}: cannot be unpacked", *_DAMAGE):
         if is_gzip:
-            yield from _unpacked(
-                path, gzip.GzipFile(fileobj=io.BytesIO(content)).read(most), passed, depth + 1
-            )
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(most)
+            yield from _unpacked(path, content, passed, depth + 1)
             return
         archive = zipfile.ZipFile(io.BytesIO(content))
         if "[Content_Types].xml" in archive.namelist():  # a workbook
@@ -79,5 +79,3 @@ def _unpacked(
         for entry in entries:
             with archive.open(entry) as file:
                 yield from _unpacked(path / entry.filename, file.read(most), passed, depth + 1)
-    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: cannot be unpacked ({error})") from None

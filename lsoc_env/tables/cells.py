@@ -14,7 +14,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.base.errors import InputError, check_limit, require, unknown
+from lsoc_env.base.errors import InputError, check_limit, refused_as, require, unknown
 from lsoc_env.base.progress import counted
 from lsoc_env.base.storage import unescape
 from lsoc_env.tables.formats import FileFormat
@@ -162,14 +162,10 @@ def _delimiter(sample: str) -> str:
 
 def _parquet_rows(content: bytes, path: Path) -> Iterator[tuple[int, list[Cell]]]:
     parquet = require("pyarrow.parquet", "parquet")
-    try:
+    with refused_as(f"{path}: is not a readable Parquet file"):
         file = parquet.ParquetFile(io.BytesIO(content))
         check_limit(file.metadata.num_rows * file.metadata.num_columns, "cells in a table", path)
         frame = file.read().to_pandas()
-    except InputError:
-        raise
-    except Exception as error:  # Arrow has many of its own
-        raise InputError(f"{path}: is not a readable Parquet file ({error})") from None
     if frame.index.dtype.kind != "i":
         frame = frame.reset_index(names=frame.index.names if all(frame.index.names) else "time")
     yield 0, list(map(str, frame.columns))
@@ -182,7 +178,7 @@ def _workbook_rows(
 ) -> Iterator[tuple[int, list[Cell]]]:
     import openpyxl
 
-    try:
+    with refused_as(f"{sheet.path}: is not a readable .xlsx workbook"):
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
         check_limit(unpacked // 5, "bytes in a file", f"{sheet.path}, taken as CSV")
         with warnings.catch_warnings(action="ignore"):  # of styles that openpyxl passes over
@@ -203,10 +199,6 @@ def _workbook_rows(
         for line, row in enumerate(page.iter_rows(), 1):
             check_limit(line, "cells in a table", sheet.path)
             yield line, [_workbook_cell(cell.value, cell.number_format) for cell in row]
-    except InputError:
-        raise
-    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
-        raise InputError(f"{sheet.path}: is not a readable .xlsx workbook ({error})") from None
 
 
 def _unsaved_formulas(content: bytes) -> dict[str, str]:

@@ -3,11 +3,7 @@
 They use `lsoc_env` through documented names alone, as any other policy can.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from lsoc_env import Problem, action_masks
 from policies.choices import (
@@ -21,26 +17,14 @@ from policies.choices import (
     with_idle,
 )
 from policies.options import RandomOptions, ScheduleOptions
-from policies.policy import Batched, ReadsState
-
-Array = NDArray[Any]
-Observations = Mapping[str, Array]
+from policies.policy import Array, Batched, Observations, ReadsState
 
 
-class _Blind(Batched, ReadsState):
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-
-    def reset(self) -> None:
-        pass
-
-
-class SparseRandom(_Blind):
+class SparseRandom(Batched, ReadsState):
     """Each hour, each entry asks with probability `rate` for a uniform choice other than 0."""
 
     def __init__(self, problem: Problem, options: RandomOptions) -> None:
-        super().__init__(problem)
-        self._options = options
+        self._problem, self._options = problem, options
 
     def act_batch(self, observations: Observations) -> Array:
         """An env's random numbers follow from the seed and from whole numbers that it shows.
@@ -58,12 +42,11 @@ class SparseRandom(_Blind):
         return first_allowed(self._problem, masks, with_idle(self._problem, np.array(wanted)))
 
 
-class Schedule(_Blind):
+class Schedule(Batched, ReadsState):
     """Every day, each kind of resource acts within its own hours of the local clock."""
 
     def __init__(self, problem: Problem, options: ScheduleOptions) -> None:
-        super().__init__(problem)
-        self._options = options
+        self._problem, self._options = problem, options
 
     def act_batch(self, observations: Observations) -> Array:
         problem, options = self._problem, self._options

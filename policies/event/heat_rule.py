@@ -3,11 +3,9 @@
 It uses `lsoc_env` through documented names alone, as any other policy can.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lsoc_env import Problem, Sensitivities, action_masks
 from policies.choices import (
@@ -21,10 +19,7 @@ from policies.choices import (
     known_slices,
 )
 from policies.options import HeatRuleOptions
-from policies.policy import Batched, ReadsState
-
-Array = NDArray[Any]
-Observations = Mapping[str, Array]
+from policies.policy import Array, Batched, Observations, ReadsState
 
 AHEAD = np.array([0, 3, 9])  # the hours for which loadings are predicted
 NOW, SOON, LATER = range(3)  # their places in AHEAD
@@ -88,9 +83,6 @@ class HeatRule(Batched, ReadsState):
         self._over_dwell = np.array(
             [[np.interp(h, AHEAD, unit).mean() for h in hours] for unit in np.eye(len(AHEAD))]
         )
-
-    def reset(self) -> None:
-        pass
 
     def act_batch(self, observations: Observations) -> Array:
         problem, values = self._problem, self._values(observations)

@@ -1,17 +1,12 @@
 """The raw state, laid out on the grid's graph of electrical neighbours. No flow is solved."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lsoc_env import InputError, Problem, SupplyGraph, action_masks
 from policies.choices import DEPOT, FIRST_SITE, known_slices
-
-Array = NDArray[Any]
-Observations = Mapping[str, Array]
-
+from policies.policy import Array, Observations
 
 AHEAD = np.array([0, 2, 4, 7, 12])  # the hours whose forecast is read
 #: The columns of each table.
@@ -60,7 +55,8 @@ class GraphInputs:
     def __call__(self, seen: Observations) -> dict[str, Array]:
         """Also `live` (transformers), the masks `allowed`, and each generator's `site`."""
         masks = action_masks(self.problem, seen)
-        dead, when = self.graph.dead(seen["feeders_out"]), _day_and_hour(seen)
+        dead = self.graph.dead(seen["feeders_out"])
+        when = [seen[key][:, 0].astype(np.int64) for key in ("day", "hour")]
         tables = {"city": self._city(seen, dead, *when)} | self._grid(seen, dead)
         found = {
             name: np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=np.float32)
@@ -153,7 +149,3 @@ class GraphInputs:
             of_generators[..., FIRST_SITE:] = False
             of_generators[..., FIRST_SITE] = seen["travel_left"] == 0
         return np.ascontiguousarray(allowed)
-
-
-def _day_and_hour(seen: Observations) -> tuple[Array, Array]:
-    return seen["day"][:, 0].astype(np.int64), seen["hour"][:, 0].astype(np.int64)

@@ -3,25 +3,16 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lsoc_env import Problem
-from policies.choices import with_idle
-from policies.learned.graph_inputs import (
-    DEPOT,
-    FIRST_SITE,
-    WIDTHS,
-    Array,
-    GraphInputs,
-    Observations,
-)
-from policies.learned.sampling import as_tensors, choose
-from policies.policy import Batched, ReadsState
+from policies.choices import KINDS, with_idle
+from policies.learned.graph_inputs import DEPOT, FIRST_SITE, WIDTHS, GraphInputs
+from policies.learned.sampling import as_tensors, choose, sparse_tensor
+from policies.policy import Array, Batched, Observations, ReadsState
 
 NARROW, MESSAGE, WIDTH = 16, 8, 32
-KINDS = ("contracts", "vehicles", "solar", "batteries", "generators")
 IDLE_BIAS = 2.0  # a new network mostly does nothing
 _BARRED = -1e8
 
@@ -44,8 +35,7 @@ class _Head(nn.Module):
         self.rest = nn.Sequential(nn.ReLU(inplace=True), *hidden, nn.Linear(width, outputs))
 
     def forward(self, rows: Tensor, city: Tensor) -> Tensor:
-        found: Tensor = self.rest(self.own(rows) + self.city(city))
-        return found
+        return self.rest(self.own(rows) + self.city(city))
 
 
 class GraphNetwork(nn.Module):
@@ -71,15 +61,10 @@ class GraphNetwork(nn.Module):
 
     def serve(self, inputs: GraphInputs) -> None:
         """Take another city, with the weights as they are."""
-        self.inputs, supply = inputs, inputs.graph.supply.tocoo()
-        at = torch.tensor(np.array(supply.coords))
-        self._supply = torch.sparse_coo_tensor(
-            at, supply.data, supply.shape, check_invariants=True
-        ).coalesce()
-        levels = inputs.problem.contracts.levels
-        self._levels = torch.tensor(
-            np.pad(levels, [(0, 0), (0, inputs.n_choices - levels.shape[1])])
-        ).float()
+        self.inputs = inputs
+        self._supply = sparse_tensor(inputs.graph.supply)
+        levels = torch.tensor(inputs.problem.contracts.levels).float()
+        self._levels = nn.functional.pad(levels, (0, inputs.n_choices - levels.shape[1]))
 
     def forward(self, seen: Mapping[str, Tensor], goal: Tensor | None = None) -> Output:
         city, loads = seen["city"], torch.cat([self._messages(seen), seen["loads"]], -1)
@@ -94,11 +79,8 @@ class GraphNetwork(nn.Module):
             first, second = (4 * found[..., :2, None]).unbind(-2)
             if kind == "contracts":  # a parabola fits any ladder of levels
                 levels = self._levels
-                logits.append(
-                    (first - IDLE_BIAS) * levels
-                    + second * levels * (1 - levels)
-                    - IDLE_BIAS * (levels > 0)
-                )
+                parabola = (first - IDLE_BIAS) * levels + second * levels * (1 - levels)
+                logits.append(parabola - IDLE_BIAS * (levels > 0))
             else:
                 active = torch.cat([first, second], -1) - IDLE_BIAS
                 logits.append(nn.functional.pad(active, (1, self.inputs.n_choices - 3)))
@@ -106,12 +88,8 @@ class GraphNetwork(nn.Module):
         allowed = seen["allowed"].clone()
         goal = site_value.long() if goal is None else goal
         allowed[:, allowed.shape[1] - goal.shape[1] :, FIRST_SITE] &= goal >= 0
-        return Output(
-            torch.cat(logits, 1).masked_fill(~allowed, _BARRED),
-            torch.cat(values, 1),
-            site_value,
-            goal,
-        )
+        masked = torch.cat(logits, 1).masked_fill(~allowed, _BARRED)
+        return Output(masked, torch.cat(values, 1), site_value, goal)
 
     def _messages(self, seen: Mapping[str, Tensor]) -> Tensor:
         """(batch, controlled, MESSAGE): the mean of a load's live transformers, by share."""
@@ -127,11 +105,6 @@ class GraphNetwork(nn.Module):
         of_generators = actions[:, actions.shape[1] - goal.shape[1] :]
         of_generators += (of_generators == FIRST_SITE) * goal.numpy()
         return with_idle(self.inputs.problem, actions)
-
-    def decide(self, observations: Observations, sample: bool = False) -> Array:
-        with torch.no_grad():
-            found = self(as_tensors(self.inputs(observations)))
-        return self.actions(choose(found.logits, sample), found.goal)
 
 
 def _with_depot(by_site: Tensor, value: float) -> Tensor:
@@ -165,8 +138,7 @@ class GraphPolicy(Batched, ReadsState):
     def __init__(self, network: GraphNetwork, sample: bool = False) -> None:
         self._network, self._sample = network, sample
 
-    def reset(self) -> None:
-        pass
-
     def act_batch(self, observations: Observations) -> Array:
-        return self._network.decide(observations, self._sample)
+        with torch.no_grad():
+            found = self._network(as_tensors(self._network.inputs(observations)))
+        return self._network.actions(choose(found.logits, self._sample), found.goal)

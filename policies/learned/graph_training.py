@@ -17,10 +17,10 @@ from torch import Tensor
 from lsoc_env import SEEDS, Problem
 from lsoc_env.wrappers import UnitRewards
 from policies.learned.checkpoints import Progress, Run, Trainer, envs_of
-from policies.learned.graph_inputs import FIRST_SITE, Array, GraphInputs, Observations
+from policies.learned.graph_inputs import FIRST_SITE, GraphInputs
 from policies.learned.graph_network import GraphNetwork, GraphPolicy, Output
 from policies.learned.sampling import as_tensors, choose
-from policies.policy import is_batched
+from policies.policy import Array, Observations, is_batched
 
 DISCOUNT, TRACE, CLIP = 0.98, 0.85, 0.2
 SITE_DISCOUNT = 0.93  # for each hour, of what a generator would earn at a site
@@ -138,9 +138,8 @@ def _ppo_loss(found: Output, minibatch: Tensors) -> Tensor:
     gain = min(ratio · advantage, clip(ratio, 1 − CLIP, 1 + CLIP) · advantage)
     """
     advantage, log_probs = minibatch["advantage"], found.logits.log_softmax(-1)
-    ratio = (
-        log_probs.gather(-1, minibatch["choices"][..., None])[..., 0] - minibatch["log_prob"]
-    ).exp()
+    taken = log_probs.gather(-1, minibatch["choices"][..., None])[..., 0]
+    ratio = (taken - minibatch["log_prob"]).exp()
     gain = torch.minimum(ratio * advantage, ratio.clamp(1 - CLIP, 1 + CLIP) * advantage)
     entropy = -(log_probs.exp() * log_probs).sum(-1)
     error = (found.value - minibatch["value"] - advantage) ** 2

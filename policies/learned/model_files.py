@@ -2,15 +2,14 @@
 
 import json
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import InputError, check_limit
+from lsoc_env.base.errors import check_limit, refused_as
 from lsoc_env.base.storage import check_version
 
 # Each kind of network is written with the version that brought it: 1 for the one on the paper's
@@ -22,15 +21,9 @@ def holds(path: Path, name: str) -> bool:
     return zipfile.is_zipfile(path) and zipfile.Path(path, name).exists()
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> AbstractContextManager[None]:
     """Report any error within as a fault of this file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # zipfile, NumPy and torch each have their own
-        raise InputError(f"{path}: is damaged, or no saved model ({error})") from None
+    return refused_as(f"{path}: is damaged, or no saved model")
 
 
 def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:

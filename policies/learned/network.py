@@ -90,9 +90,6 @@ class LearnedPolicy(Batched):
     def __init__(self, network: LoadNetwork, sample: bool = False) -> None:
         self._network, self._sample = network, sample
 
-    def reset(self) -> None:
-        pass
-
     def act_batch(self, observations: Observation) -> Array:
         check_observation(self._network.problem, observations)
         with torch.no_grad():

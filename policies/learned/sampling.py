@@ -1,4 +1,4 @@
-"""From a network's logits to its choices: the likeliest, or seeded samples."""
+"""Tensors for a network, and its choices from its logits: the likeliest, or seeded samples."""
 
 import zlib
 from collections.abc import Mapping
@@ -14,6 +14,12 @@ from policies.policy import Batched
 
 def as_tensors(observations: Mapping[str, NDArray[Any]]) -> dict[str, Tensor]:
     return {key: torch.as_tensor(values) for key, values in observations.items()}
+
+
+def sparse_tensor(matrix: Any) -> Tensor:
+    entries = matrix.tocoo()
+    at = torch.tensor(np.array(entries.coords))
+    return torch.sparse_coo_tensor(at, entries.data, matrix.shape, check_invariants=True).coalesce()
 
 
 def choose(logits: Tensor, sample: bool) -> Tensor:
@@ -38,10 +44,8 @@ class Seeded(Batched):
 
     def act_batch(self, observations: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
         self._decisions += 1
-        seen = zlib.crc32(
-            b"".join(np.asarray(v).tobytes() for _, v in sorted(observations.items()))
-        )
-        words = np.random.SeedSequence([self._seed, self._decisions, seen]).generate_state(1)
+        content = b"".join(np.asarray(v).tobytes() for _, v in sorted(observations.items()))
+        words = np.random.SeedSequence([self._seed, self._decisions, zlib.crc32(content)])
         with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(int(words[0]))
+            torch.default_generator.manual_seed(int(words.generate_state(1)[0]))
             return np.asarray(self._policy.act_batch(observations))

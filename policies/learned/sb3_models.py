@@ -16,7 +16,7 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecNormalize
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import InputError, listing
+from lsoc_env.base.errors import InputError, listing, refused_as
 from lsoc_env.engine.observation import Observer
 from lsoc_env.model.observed import action_masks, check_observation
 from lsoc_env.model.problem import Problem
@@ -56,9 +56,8 @@ def load_sb3(path: Path, problem: Problem, options: SavedModel) -> "Sb3Policy":
 def _algorithm(module: str) -> Any:
     """The class that opens a model whose policy's class is from this module."""
     words = re.split(r"[._]", module)
-    library, name = next(
-        (v for k, v in _ALGORITHMS.items() if k in words), (stable_baselines3, "PPO")
-    )
+    known = (algorithm for word, algorithm in _ALGORITHMS.items() if word in words)
+    library, name = next(known, (stable_baselines3, "PPO"))
     if words[0] == "sbx":
         try:
             library = importlib.import_module("sbx")
@@ -68,10 +67,8 @@ def _algorithm(module: str) -> Any:
 
 
 def _read(path: Path) -> VecNormalize:
-    try:
+    with refused_as(f"{path} cannot be read as VecNormalize's statistics"):
         found = pickle.loads(path.read_bytes())
-    except Exception as error:
-        raise InputError(f"{path} cannot be read as VecNormalize's statistics ({error})") from None
     if not isinstance(found, VecNormalize):
         raise InputError(f"{path} does not hold VecNormalize's statistics")
     return found

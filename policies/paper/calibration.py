@@ -69,10 +69,7 @@ def _iterate(
         steps = list(play(problem, policy, draw_episode(problem, rng)))
         seen = [step.outcome.levels[0] for step in steps]
         if kind == "vfa":
-            seen = [
-                marginal_values(policy.problem, s.state, now)
-                for s, now in zip(steps, seen, strict=True)
-            ]
+            seen = [marginal_values(policy.problem, s.state, s.outcome.levels[0]) for s in steps]
         change = (np.array(seen) - table) / (weight + iteration + 1)
         table = table + change
         changes.append(np.abs(change).mean() / max(np.abs(table).mean(), 1e-12))

@@ -25,6 +25,9 @@ class Hinges(NamedTuple):
     weight: Array  # (hinges,) cost per kW
     effect_kw: sparse.csc_array  # (hinges, loads) relief at level 1
 
+    def take(self, hinges: Array) -> "Hinges":
+        return Hinges(*(column[hinges] for column in self))
+
 
 @dataclass(frozen=True)
 class Model:
@@ -51,10 +54,8 @@ class Model:
         hinges, effect = self.hinges, self.hinges.effect_kw
         load = np.repeat(np.arange(effect.shape[1]), np.diff(effect.indptr))
         _, n_branches, hours = rising.shape
-        cell = (
-            load * n_branches * hours
-            + (self.branch[hinges.scenario] * hours + hinges.hour)[effect.indices]
-        )
+        of_hinge = self.branch[hinges.scenario] * hours + hinges.hour
+        cell = load * n_branches * hours + of_hinge[effect.indices]
         level = rising.ravel()[cell]
         if falling is not rising:
             level = np.where(effect.data > 0, level, falling.ravel()[cell])
@@ -66,9 +67,7 @@ class Model:
         levels = self.choices.fractions(plan)
         cost = self.hinges.weight * self.hinge_kw(levels, levels).clip(min=0)
         linear = (self.slope * levels[:, self.branch]).sum(axis=(0, 2))
-        return np.asarray(
-            self.constant + linear - np.bincount(self.hinges.scenario, cost, len(linear))
-        )
+        return self.constant + linear - np.bincount(self.hinges.scenario, cost, len(linear))
 
     def risk_weights(self, outcomes: Array) -> Array:
         """The weights (scenarios,) under which the objective is a plain average of `outcomes`."""

@@ -1,13 +1,12 @@
 """Exact reductions: what is left of a Model once some loads are fixed, and its separate parts."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.grid.graph import components
-from policies.paper.model import Hinges, Model
+from policies.paper.model import Model
 from policies.paper.single_load import ranges
 
 
@@ -30,16 +29,9 @@ def restrict(model: Model, plan: Array, free: Array) -> Model:
     slope, entries = model.slope[loads], effect.tocoo()
     cell = entries.col, hinges.scenario[entries.row], hinges.hour[entries.row]
     np.add.at(slope, cell, weight[entries.row] * entries.data)
-    left = Hinges(
-        hinges.scenario[doubtful],
-        hinges.hour[doubtful],
-        excess_kw[doubtful],
-        hinges.weight[doubtful],
-        effect[doubtful],
-    )
-    return replace(
-        model, choices=model.choices.take(loads), constant=constant, slope=slope, hinges=left
-    )
+    left = hinges._replace(excess_kw=excess_kw, effect_kw=effect).take(doubtful)
+    choices = model.choices.take(loads)
+    return replace(model, choices=choices, constant=constant, slope=slope, hinges=left)
 
 
 def independent_parts(model: Model) -> tuple[float, list[tuple[Array, Model]]]:
@@ -55,16 +47,9 @@ def independent_parts(model: Model) -> tuple[float, list[tuple[Array, Model]]]:
     label = components(n_loads + n_hinges, entries.col, n_loads + entries.row)
     parts = []
     for part in np.unique(label[:n_loads]):
-        loads, rows = (
-            np.flatnonzero(label[:n_loads] == part),
-            np.flatnonzero(label[n_loads:] == part),
-        )
-        of_part = Hinges(*(column[rows] for column in hinges))
-        changes: dict[str, Any] = {
-            "choices": model.choices.take(loads),
-            "constant": 0 * model.constant,
-            "slope": model.slope[loads],
-            "hinges": of_part._replace(effect_kw=of_part.effect_kw[:, loads]),
-        }
-        parts.append((loads, replace(model, **changes)))
+        loads = np.flatnonzero(label[:n_loads] == part)
+        own = hinges.take(np.flatnonzero(label[n_loads:] == part))
+        own = own._replace(effect_kw=own.effect_kw[:, loads])
+        alone = replace(model, choices=model.choices.take(loads), slope=model.slope[loads])
+        parts.append((loads, replace(alone, constant=0 * model.constant, hinges=own)))
     return constant, parts

@@ -49,9 +49,8 @@ class TwoStageLookahead(LookaheadPolicy):
 
     def look_ahead(self, state: State) -> Solution:
         hours = min(self._horizon, self.problem.hours - state.hour.item())
-        return solve(
-            self.model(state, hours, self.options.samples, True), self.options.solver, EFFORT
-        )
+        model = self.model(state, hours, self.options.samples, True)
+        return solve(model, self.options.solver, EFFORT)
 
     def plan(self, observation: Observation) -> Array:
         """Actions (hours, loads) from hour 0, to be played whatever happens.
@@ -68,9 +67,7 @@ class TwoStageLookahead(LookaheadPolicy):
 
     def model(self, state: State, hours: int, samples: int, reacts: bool) -> Model:
         problem = self.problem
-        scenarios = self._sample(state, hours, samples) or [
-            expected_scenario(problem, state, hours)
-        ]
+        scenarios = self._sample(state, hours, samples)
         # A failure too late for any notice to answer it within the look-ahead opens no branch.
         seen = max(1, reacts * (hours - problem.contracts.notice_hours.min()))
         paths = np.array([scenario.out[:seen].ravel() for scenario in scenarios])
@@ -79,9 +76,8 @@ class TwoStageLookahead(LookaheadPolicy):
         per_overload = None
         if self.options.cascades and problem.failures.stress:
             engine = Engine(problem, state.out.shape[1] + 1)
-            per_overload = problem.failures.stress * priced_failures(
-                engine, state, self.options.caution
-            )
+            costs = priced_failures(engine, state, self.options.caution)
+            per_overload = problem.failures.stress * costs
         model = build_model(problem, self._viewer, choices, scenarios, branch, per_overload)
         risk = self.options.risk if len(scenarios) > 1 else 0.0
         return replace(model, risk=risk, tail=self.options.tail)
@@ -89,7 +85,7 @@ class TwoStageLookahead(LookaheadPolicy):
     def _sample(self, state: State, hours: int, samples: int) -> list[Scenario]:
         """Play the model on from the state with no new notices, and merge equal scenarios."""
         if not samples:
-            return []
+            return [expected_scenario(self.problem, state, hours)]
         problem, contracts, now = self.problem, self.problem.contracts, state.hour.item()
         stream = np.random.PCG64([self.options.seed, SAMPLING_STREAM, now])
         # A seed's scenarios begin an episode into its stream; released decisions depend on that.
@@ -114,11 +110,6 @@ class TwoStageLookahead(LookaheadPolicy):
         keys = [digest(*parts) for parts in zip(out, error, delivered, strict=True)]
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
         return [
-            Scenario(
-                out[at],
-                demand_kva_ahead(problem, state, error[at]),
-                delivered[at],
-                count / samples,
-            )
-            for at, count in sorted(zip(first, counts, strict=True))
+            Scenario(out[at], demand_kva_ahead(problem, state, error[at]), delivered[at], share)
+            for at, share in sorted(zip(first, counts / samples, strict=True))
         ]

@@ -22,9 +22,8 @@ class Effort(NamedTuple):
 
     nodes: int = 1000
     tolerance: float = 0.0  # a share of the whole objective that will do, besides each part's gap
-    size: float = (
-        math.inf
-    )  # level variables and hinges; of a larger part the solver gets some loads
+    # In level variables and hinges. Of a larger part the solver gets some loads.
+    size: float = math.inf
 
 
 class Solution(NamedTuple):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from lsoc_env.base.errors import InputError, listing
+from lsoc_env.base.errors import InputError, listing, refused_as
 from lsoc_env.demand.readings.roles import NoLoadError
 from lsoc_env.tables.cells import Sheet
 
@@ -50,23 +50,23 @@ def read_green_button(content: bytes, path: Path) -> Sheet:
         raise InputError(f"{path}: is a web page, not a table; did the download fail?")
     if b"<!ENTITY" in content.replace(b"\0", b""):
         raise InputError(f"{path}: declares XML entities, which Green Button files do not")
-    try:
+    damage = ElementTree.ParseError, ValueError, OverflowError, IndexError, OSError
+    with refused_as(f"{path}: is damaged XML", *damage):
         root = ElementTree.fromstring(content)
         entries = root.findall(".//{*}entry") or [root]
-        blocks = [entry for entry in entries if entry.find(".//{*}IntervalReading") is not None]
-        if not blocks:
+        if not (blocks := _holding(entries, "IntervalReading")):
             raise InputError(
                 f"{path}: is XML without IntervalReading; only Green Button XML is read"
             )
         return _sheet(path, entries, blocks, root.find(".//{*}LocalTimeParameters"))
-    except InputError:
-        raise
-    except (ElementTree.ParseError, ValueError, OverflowError, IndexError, OSError) as error:
-        raise InputError(f"{path}: is damaged XML ({error})") from None
 
 
 def _text(element: Element, name: str, default: str = "") -> str:
     return (element.findtext(f".//{{*}}{name}") or default).strip()
+
+
+def _holding(entries: list[Element], name: str) -> list[Element]:
+    return [entry for entry in entries if entry.find(f".//{{*}}{name}") is not None]
 
 
 def _links(entry: Element, *relations: str) -> list[str]:
@@ -132,10 +132,8 @@ def _readings(path: Path, entry: Element, kind: Element) -> Iterator[tuple[int, 
         )
         length = float(_text(kind, "intervalLength", "0")) or float(duration or 0) / len(readings)
         for reading in readings:
-            start, seconds = (
-                _text(reading, "start", start),
-                float(_text(reading, "duration", str(length))),
-            )
+            start = _text(reading, "start", start)
+            seconds = float(_text(reading, "duration", str(length)))
             if not start:
                 raise InputError(f"{path}: a reading has no timePeriod, and its block no interval")
             yield int(float(start)), seconds, factor * float(_text(reading, "value", "nan"))
@@ -170,17 +168,11 @@ def _chosen(channels: list[_Channel]) -> dict[str, _Channel]:
 
 def _reading_type(path: Path, entries: list[Element], block: Element) -> tuple[str, Element]:
     """A block's address begins with its MeterReading's, which links to its ReadingType."""
-    kinds = [
-        entry
-        for entry in entries
-        if entry.find(".//{*}uom") is not None and entry.find(".//{*}ReadingType") is not None
-    ]
-    for meter in (entry for entry in entries if entry.find(".//{*}MeterReading") is not None):
+    kinds = _holding(_holding(entries, "uom"), "ReadingType")
+    for meter in _holding(entries, "MeterReading"):
         address, related = "".join(_links(meter, "self")[:1]), _links(meter, "related")
-        if any(
-            link.startswith(f"{address}/") or link in related
-            for link in _links(block, "self", "up")
-        ):
+        links = _links(block, "self", "up")
+        if any(link.startswith(f"{address}/") or link in related for link in links):
             for kind in kinds:
                 if len(kinds) == 1 or set(_links(kind, "self")) & set(related):
                     return address, kind
@@ -212,10 +204,8 @@ def _change(rule: int, year: int) -> datetime:
     month, way, day, weekday = rule >> 28, rule >> 25 & 7, rule >> 20 & 31, rule >> 17 & 7
     days = range(1, calendar.monthrange(year, month)[1] + 1)
     alike = [number for number in days if date(year, month, number).isoweekday() == weekday]
-    if way:
-        day = (
-            min(number for number in alike if number >= day)
-            if way == 1
-            else alike[-1 if way == 7 else way - 2]
-        )
+    if way == 1:
+        day = min(number for number in alike if number >= day)
+    elif way:
+        day = alike[-1 if way == 7 else way - 2]
     return datetime(year, month, day, rule >> 12 & 31) + timedelta(seconds=rule & 4095)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from policies.learned.hindsight.features import Array
+from policies.policy import Array
 
 SITE_DISCOUNT = 0.92  # for each hour, as a generator can move on
 

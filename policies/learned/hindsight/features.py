@@ -1,18 +1,14 @@
 """What the network reads: the state and the predicted loadings, on the graph of neighbours."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtr
 
 from lsoc_env import InputError, Problem, Sensitivities, SupplyGraph
 from policies.choices import DEPOT, known_slices
-
-Array = NDArray[Any]
-Observations = Mapping[str, Array]
+from policies.policy import Array, Observations
 
 AHEAD = np.array([0, 3, 8])  # the hours for which loadings are predicted
 FORECAST_AHEAD = np.array([0, 2, 5, 8, 12, 18])  # and those for which the city's forecast is read
@@ -79,12 +75,11 @@ class Features:
     def __call__(self, seen: Observations) -> tuple[Inputs, Outlook]:
         predicted, feeders = self._model.predict(seen, AHEAD), self._feeders(seen)
         loading, controlled = predicted.loading, self.problem.controlled
-        net_load_kw, served = (
-            predicted.net_load_kw[..., controlled],
-            predicted.served[:, controlled],
-        )
+        net_load_kw = predicted.net_load_kw[..., controlled]
+        served = predicted.served[:, controlled]
         # Each load's relief factor: how much a kW less there helps the transformers near the limit.
-        warmth = 0.023 * _column(0.72**AHEAD) * (seen["oil"][:, None] - USUAL_OIL_C)
+        memory = (0.72**AHEAD).astype(np.float32)[:, None]
+        warmth = 0.023 * memory * (seen["oil"][:, None] - USUAL_OIL_C)
         weight = 0.5 + 0.5 * np.tanh((loading + warmth - LIMIT) / 0.15)
         relief = predicted.gradient(weight * (weight > 0.02) * self._model.rating_kw).real_power
 
@@ -197,10 +192,6 @@ class Features:
         found[0][:, at] = seen["notified"][:, -len(at) :] * np.minimum(seen["locked"], 2)
         found[1][:, at] = seen.get("rebound_due_kwh", 0) / self.graph.peak_kw[at]
         return found
-
-
-def _column(values: Array) -> Array:
-    return values.astype(np.float32)[:, None]
 
 
 def _table(columns: list[Array]) -> Array:

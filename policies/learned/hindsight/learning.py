@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from policies.learned.hindsight import network
-from policies.learned.hindsight.features import Array, Features, Inputs
+from policies.learned.hindsight.features import Features, Inputs
 from policies.learned.hindsight.policy import HindsightPolicy
 from policies.learned.hindsight.targets import OWN_EFFECT, Played, Prices, failure_costs, targets
+from policies.learned.sampling import sparse_tensor
+from policies.policy import Array
 
 MINIBATCH = 16  # hours
 PASSES = 1.0  # how many hours are drawn for the fit, for each that was played
@@ -85,7 +87,7 @@ def fit(
     for experience, stake in zip(experiences, at_stake, strict=True):
         rate = (0.2 + 0.8 * stake / typical).ravel().astype(float)
         count = max(round(PASSES * rate.sum() / MINIBATCH), 1)
-        supply = _sparse_tensor(experience.features.graph.supply)
+        supply = sparse_tensor(experience.features.graph.supply)
         for drawn in rng.choice(len(rate), (count, MINIBATCH), p=rate / rate.sum()):
             hour, episode = np.unravel_index(drawn, stake.shape)
             minibatches.append((experience, supply, hour, episode, 1 / rate[drawn]))
@@ -122,9 +124,3 @@ def _rows(inputs: list[Inputs], hours: Array, episodes: Array) -> Inputs:
     """A batch of tensors. In each table the batch's axis is the last but one."""
     rows = [[table[..., e, :] for table in inputs[h]] for h, e in zip(hours, episodes, strict=True)]
     return Inputs(*(torch.from_numpy(np.stack(table, -2)) for table in zip(*rows, strict=True)))
-
-
-def _sparse_tensor(matrix: Any) -> Tensor:
-    entries = matrix.tocoo()
-    at = torch.tensor(np.array(entries.coords))
-    return torch.sparse_coo_tensor(at, entries.data, matrix.shape, check_invariants=True).coalesce()

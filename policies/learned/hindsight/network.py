@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from policies.learned.hindsight.features import WIDTHS, Array, Inputs
+from policies.learned.hindsight.features import WIDTHS, Inputs
+from policies.policy import Array
 
 NARROW, MESSAGE, WIDE = 24, 12, 64
 # A contract's logits are given at these hours of budget left, and are linear between them.

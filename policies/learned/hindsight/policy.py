@@ -16,8 +16,8 @@ from policies.choices import (
     with_idle,
 )
 from policies.learned.hindsight import network
-from policies.learned.hindsight.features import Array, Features, Inputs, Observations
-from policies.policy import Batched, ReadsState
+from policies.learned.hindsight.features import Features, Inputs
+from policies.policy import Array, Batched, Observations, ReadsState
 
 # A site looks better while no generator relieves it, and one on the road can answer no failure.
 TRUST, TRIP_USD_PER_KW = 1.0, 6.0
@@ -30,16 +30,12 @@ class HindsightPolicy(Batched, ReadsState):
         self.features, self.weights = Features(problem), weights
         self._problem = problem
 
-    def reset(self) -> None:
-        pass
-
     def act_batch(self, observations: Observations) -> Array:
         return self.actions(observations, self.outputs(self.features(observations)[0]))
 
     def outputs(self, inputs: Inputs) -> Array:
         """(batch, controlled loads, outputs)."""
-        found: Array = network.forward(self.weights, self.features.graph.supply, inputs)
-        return found.swapaxes(0, 1)
+        return network.forward(self.weights, self.features.graph.supply, inputs).swapaxes(0, 1)
 
     def actions(self, seen: Observations, outputs: Array) -> Array:
         """What the masks bar gives way to 0, and for a contract to the level that it has."""

@@ -7,8 +7,9 @@ from scipy.special import ndtr
 
 from lsoc_env import InputError, Problem
 from policies.learned.hindsight import advantages, network
-from policies.learned.hindsight.features import DEPOT, REPAIR_HOURS, REPAIR_SPREAD, Array, Features
+from policies.learned.hindsight.features import DEPOT, REPAIR_HOURS, REPAIR_SPREAD, Features
 from policies.learned.hindsight.policy import DISCHARGE, RUN
+from policies.policy import Array
 
 # Demand is varied by this share, which is about half of what one unit does to the loadings near it.
 OWN_EFFECT = 0.03

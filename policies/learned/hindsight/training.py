@@ -10,11 +10,10 @@ from threadpoolctl import threadpool_limits
 from lsoc_env import SEEDS, InputError, Problem
 from lsoc_env.wrappers import Hindsight
 from policies.learned.checkpoints import Progress, Run, Trainer, envs_of
-from policies.learned.hindsight.features import Array
 from policies.learned.hindsight.learning import Learner, fit, play
 from policies.learned.hindsight.policy import HindsightPolicy
 from policies.learned.hindsight.targets import require_event
-from policies.policy import is_batched
+from policies.policy import Array, is_batched
 
 CITIES_PER_ROUND, ROUNDS_PER_LEG = 4, 8
 HALVING_ROUNDS = 6  # the learning rate is half after so many, and the average's memory is one round

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from lsoc_env import InputError
-from policies.learned.hindsight.features import Array
 from policies.learned.hindsight.network import SHAPES
 from policies.learned.model_files import holds, read_model, reading
+from policies.policy import Array
 
 SHIPPED = Path(__file__).with_name("shipped")  # seed0.zip and so on, as `lsoc train` wrote them
 PREFIX = "network.average."
