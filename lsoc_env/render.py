@@ -71,11 +71,7 @@ def text(problem: Problem, state: State) -> str:
         f"overloaded: {over[:n_transformers].sum()} transformers, "
         f"{over[n_transformers:].sum()} cable sections\n"
         f"curtailed: {listing(curtailed) or 'none'}\n"
-    ) + "".join(f"{line}\n" for line in _lines(_held(problem, state)))
-
-
-def _held(problem: Problem, state: State) -> NamedArrays:
-    return problem.named(state.part_state[0])
+    ) + "".join(f"{line}\n" for line in _lines(problem.named(state.part_state[0])))
 
 
 def _lines(part_state: NamedArrays) -> Iterator[str]:
@@ -94,7 +90,7 @@ def frame(problem: Problem, state: State) -> Array:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     title = f"hour {state.hour[0]} of {problem.hours}"
-    shown = state.out[0], *_now(problem, state), title, _held(problem, state)
+    shown = state.out[0], *_now(problem, state), title, problem.named(state.part_state[0])
     canvas = FigureCanvasAgg(map_figure(problem, *shown))
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
@@ -126,15 +122,9 @@ def map_figure(
     lines(cable, "feeder", 0.7, label="feeder")
     for mark, index in zip("ABC", landmarks(problem), strict=False):
         lines(cable & (feeder == index), mark, 3.0)
-        box = {
-            "boxstyle": "circle",
-            "facecolor": "white",
-            "edgecolor": COLOURS[mark],
-            "linewidth": 2,
-        }
-        axes.annotate(
-            mark, feeder_centres(grid)[index], ha="center", va="center", bbox=box, zorder=9
-        )
+        box = {"boxstyle": "circle", "fc": "white", "ec": COLOURS[mark], "linewidth": 2}
+        centre = feeder_centres(grid)[index]
+        axes.annotate(mark, centre, ha="center", va="center", bbox=box, zorder=9)
     lines(cable & out[feeder], "out", 1.3, label="feeder out")
     lines(cable & overloaded, "over", 2.2, label="overloaded cable")
 

@@ -78,11 +78,9 @@ class FeederParallelEnv(ParallelEnv):
     """
 
     def __init__(self, env_id: str = "lsoc/Exp1-v0", **arguments: Any) -> None:
-        self._wrapped: Any = gymnasium.make(
-            env_id, **{"disable_env_checker": True} | arguments
-        )  # keeps `max_episode_steps`
-        env: Any = self._wrapped.unwrapped
-        self._env = env
+        arguments = {"disable_env_checker": True} | arguments
+        env: Any = gymnasium.make(env_id, **arguments)  # keeps `max_episode_steps`
+        self._wrapped, self._env = env, env.unwrapped
         self.metadata = {**self._env.metadata, "name": "lsoc_feeders_v0"}
         self.render_mode, problem = self._env.render_mode, self._env.problem
         self.possible_agents = problem.grid.feeders.name.tolist()
@@ -113,9 +111,8 @@ class FeederParallelEnv(ParallelEnv):
             infos[agent] = info | {
                 k: info[k][entries[entries < len(info[k])]] for k in info.keys() & _BY_ENTRY
             }
-            infos[agent]["action_mask"] = _Masks(
-                [masks[at] for at in entries] or [np.ones(1, np.int8)]
-            )
+            own_masks = [masks[at] for at in entries] or [np.ones(1, np.int8)]
+            infos[agent]["action_mask"] = _Masks(own_masks)
         return observations, infos
 
     def observation_space(self, agent: str) -> Any:

@@ -88,9 +88,8 @@ def _write(path: Path, arrays: dict[str, Any]) -> None:
     try:
         with atomic(path) as scratch:
             np.savez(scratch, **arrays)
-            _unpruned[folder()] = written = (
-                _unpruned.get(folder(), math.inf) + scratch.stat().st_size
-            )
+            written = _unpruned.get(folder(), math.inf) + scratch.stat().st_size
+            _unpruned[folder()] = written
     except OSError as error:
         warn_once(f"the cache in {folder()} cannot be written ({error.strerror}); set LSOC_CACHE")
         return

@@ -16,19 +16,15 @@ WARM_UP_HOURS = 7 * 24  # these set the first factors
 MIN_HISTORY_HOURS = 14 * 24
 FITTED_HOURS = 120 * 24  # older hours no longer matter
 
-# Smoothing of the level, trend, hour factors and day factors; damping; persistence of the error.
-_CANDIDATES = np.array(
-    list(
-        product(
-            [0.01, 0.04, 0.15, 0.5],
-            [0, 0.05],
-            [0.03, 0.1, 0.25],
-            [0.005, 0.02],
-            [0.8],
-            [0.9, 0.97, 0.99],
-        )
-    )
+_TRIED = (
+    [0.01, 0.04, 0.15, 0.5],  # the smoothing of the level
+    [0, 0.05],  # of the trend
+    [0.03, 0.1, 0.25],  # of the hour factors
+    [0.005, 0.02],  # of the day factors
+    [0.8],  # damping
+    [0.9, 0.97, 0.99],  # the persistence of the error
 )
+_CANDIDATES = np.array(list(product(*_TRIED)))
 
 
 def day_types(time: Array, place: str) -> Array:

@@ -9,11 +9,9 @@ from lsoc_env.base.settings import Settings
 
 
 def _split(names: Any) -> Any:
-    return (
-        [name.strip() for name in names.split(",") if name.strip()]
-        if isinstance(names, str)
-        else names
-    )
+    if not isinstance(names, str):
+        return names
+    return [name.strip() for name in names.split(",") if name.strip()]
 
 
 def _unit(text: str) -> str:
@@ -22,30 +20,25 @@ def _unit(text: str) -> str:
     return text
 
 
+def _option(description: str) -> Any:
+    """It is None unless given, and its description is the flag's help."""
+    return Field(default=None, description=description)
+
+
 class FileFormat(Settings):
     """The first three apply to any table, the others to histories."""
 
-    encoding: str | None = Field(
-        default=None, description="code page of text files, such as cp1250"
+    encoding: str | None = _option("code page of text files, such as cp1250")
+    decimal: Literal["point", "comma"] | None = _option("the decimal mark")
+    sheet: str | None = _option("the sheet to read in a workbook")
+    unit: Annotated[str, AfterValidator(_unit)] | None = _option(
+        "W to GW, or Wh to GWh per interval, with any factor, as in 10MW"
     )
-    decimal: Literal["point", "comma"] | None = Field(default=None, description="the decimal mark")
-    sheet: str | None = Field(default=None, description="the sheet to read in a workbook")
-    unit: Annotated[str, AfterValidator(_unit)] | None = Field(
-        default=None, description="W to GW, or Wh to GWh per interval, with any factor, as in 10MW"
+    date_order: Literal["dmy", "mdy", "ymd"] | None = _option("order within dates")
+    stamp: Literal["start", "end"] | None = _option("which end of its interval a time stamp marks")
+    timezone: str | None = _option("the local clock, such as America/New_York")
+    columns: Annotated[tuple[str, ...] | None, BeforeValidator(_split)] = _option(
+        "the columns or series that are load, as A,B"
     )
-    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
-        default=None, description="order within dates"
-    )
-    stamp: Literal["start", "end"] | None = Field(
-        default=None, description="which end of its interval a time stamp marks"
-    )
-    timezone: str | None = Field(
-        default=None, description="the local clock, such as America/New_York"
-    )
-    columns: Annotated[tuple[str, ...] | None, BeforeValidator(_split)] = Field(
-        default=None, description="the columns or series that are load, as A,B"
-    )
-    series_column: str | None = Field(
-        default=None, description="in the long form, the column of names"
-    )
-    value_column: str | None = Field(default=None, description="the column of readings")
+    series_column: str | None = _option("in the long form, the column of names")
+    value_column: str | None = _option("the column of readings")

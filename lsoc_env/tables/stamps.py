@@ -87,9 +87,8 @@ def parse_stamps(
     texts: Sequence[str], date_order: str | None, error: Callable[[int, str], InputError]
 ) -> Stamps:
     """Read a column. `error(row, cause)` makes the error that names a row."""
-    distinct, first, inverse = np.unique(
-        np.array(texts, object), return_index=True, return_inverse=True
-    )
+    written = np.array(texts, object)
+    distinct, first, inverse = np.unique(written, return_index=True, return_inverse=True)
     starts = [_start(text) for text in counted(distinct, "rows' stamps", len(distinct))]
     intervals = any(
         a != text and a != _tidy(text) for a, text in zip(starts, distinct, strict=True)
@@ -144,10 +143,8 @@ def _days(
     readings = [np.array([_day(d, order) for d in dates], "datetime64[D]") for order in orders]
     possible = [days.astype(np.int64) for days in readings if not np.isnat(days).any()]
     if not possible:
-        best = min(readings, key=lambda days: np.isnat(days).sum())
-        raise fault(
-            int(np.isnat(best).argmax()), "is not a date like the others (see --date-order)"
-        )
+        undated = min(map(np.isnat, readings), key=np.sum)
+        raise fault(int(undated.argmax()), "is not a date like the others (see --date-order)")
     if len(possible) == 1 or (possible[0] == possible[1]).all():
         return np.asarray(possible[0])
     # Readings come day after day, and clocks change on Sundays in spring and autumn.

@@ -1,7 +1,6 @@
 """Tables with known columns: contracts, notices and the parts of a grid."""
 
 import difflib
-import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import InputError, listing, unknown, warn_once
+from lsoc_env.base.errors import InputError, listing, unknown, warn, warn_once
 from lsoc_env.tables.cells import Cell, read_sheet, text_of
 from lsoc_env.tables.formats import FileFormat
 from lsoc_env.tables.names import name_index
@@ -96,7 +95,7 @@ class Table:
             if any(cell != "" for cell in sheet.rows[index][last + 1 :]):
                 raise sheet.error(index, "has more cells than the header; is a separator unquoted?")
         for note in sheet.notes:
-            logging.getLogger("lsoc").warning(note)
+            warn(note)
 
     def _read_units(self, row: int, units: Sequence[Cell]) -> None:
         """A column's name holds its unit. A stated one may differ from that by its prefix."""
@@ -153,12 +152,13 @@ class Table:
     ) -> Array:
         """A column's values. Only an empty cell takes the default; NaN is refused."""
         values = []
-        for row, (cell, mark) in enumerate(self._with_mark(self._cells(column))):
-            value = (
-                default
-                if cell == "" and default is not None
-                else self._number(row, column, cell, mark)
-            )
+        cells = self._cells(column)
+        mark = self._mark(cells)
+        for row, cell in enumerate(cells):
+            if cell == "" and default is not None:
+                value = default
+            else:
+                value = self._number(row, column, cell, mark)
             if value < least or (strict and value == least):
                 bound = "above" if strict else "at least"
                 raise self.error(row, f"{column} is {value:g}, and must be {bound} {least:g}")
@@ -167,18 +167,16 @@ class Table:
 
     def lists(self, column: str) -> list[tuple[float, ...]]:
         """A column whose cells each hold several numbers, such as `0 0.5 1` or `0%; 50%`."""
-        items = [
-            (row, item) for row, cell in enumerate(self._cells(column)) for item in _split(cell)
-        ]
-        mark = decimal_mark(
-            self._sheet, ((self._rows[r], item) for r, item in items), self._decimal
-        )
+        cells = self._cells(column)
+        items = [(row, item) for row, cell in enumerate(cells) for item in _split(cell)]
+        in_sheet = ((self._rows[row], item) for row, item in items)
+        mark = decimal_mark(self._sheet, in_sheet, self._decimal)
         values: list[tuple[float, ...]] = [()] * len(self)
         for row, item in items:
             values[row] += (self._number(row, column, item, mark),)
         return values
 
-    def _with_mark(self, cells: list[Cell]) -> Iterator[tuple[Cell, str]]:
+    def _mark(self, cells: list[Cell]) -> str:
         """The column itself tells its decimal mark if it can; the other columns otherwise."""
         rows = self._sheet.rows
 
@@ -190,7 +188,7 @@ class Table:
         mark = decimal_mark(self._sheet, evidence(), self._decimal)
         if mark == "point" and not self._decimal:
             check_points(self._sheet, self._rows, cells)
-        return ((cell, mark) for cell in cells)
+        return mark
 
     def _number(self, row: int, column: str, cell: Cell, mark: str) -> float:
         if is_missing(cell):

@@ -42,7 +42,8 @@ def find_instants(readings: Readings, form: FileFormat, notes: list[str], name: 
         clock, offset = _of_periods(clock, timing.period, offset, zone)
     clock, offset = clock[readings.stamp], None if offset is None else offset[readings.stamp]
     closing = _closes_its_date(clock, readings.series)
-    clock, step = clock + DAY * closing, _usual_step(clock + DAY * closing)
+    clock = clock + DAY * closing
+    step = usual_step(clock)
     spans_days = clock.min() % DAY == step and clock.max() % DAY == 0
     at_end = timing.at_end or stamps.reach_24 or bool(closing.any() or spans_days)
     at_end = form.stamp == "end" or (at_end and not form.stamp and not stamps.intervals)
@@ -105,9 +106,8 @@ def _seconds(times: Any) -> Array:
 
 def offsets_at(zone: tzinfo, utc: Array) -> Array:
     distinct, inverse = np.unique(utc, return_inverse=True)
-    return np.asarray(
-        _seconds(pd.to_datetime(distinct, unit="s", utc=True).tz_convert(zone)) - distinct
-    )[inverse]
+    local = pd.to_datetime(distinct, unit="s", utc=True).tz_convert(zone)
+    return (_seconds(local) - distinct)[inverse]
 
 
 def _offsets_in(zone: tzinfo, clock: Array, again: Array) -> tuple[Array, int]:
@@ -121,16 +121,15 @@ def _offsets_in(zone: tzinfo, clock: Array, again: Array) -> tuple[Array, int]:
     return (local - utc)[inverse], int(faults)
 
 
-def _usual_step(clock: Array) -> int:
+def usual_step(clock: Array) -> int:
     gaps, counts = np.unique(np.diff(np.unique(clock)), return_counts=True)
     return int(gaps[counts.argmax()]) if len(gaps) else HOUR
 
 
 def _in_order(clock: Array) -> Array:
     """The values from early to late, as far as the file has an order."""
-    return np.arange(len(clock))[
-        :: -1 if (np.diff(clock) < 0).sum() > (np.diff(clock) > 0).sum() else 1
-    ]
+    order, steps = np.arange(len(clock)), np.diff(clock)
+    return order[::-1] if (steps < 0).sum() > (steps > 0).sum() else order
 
 
 def _closes_its_date(clock: Array, series: Array) -> Array:
@@ -139,12 +138,8 @@ def _closes_its_date(clock: Array, series: Array) -> Array:
     order = order[np.argsort(series[order], kind="stable")]
     ordered, closing = clock[order], np.zeros(len(clock), bool)
     back = ordered[:-1] - ordered[1:]
-    closing[order[1:]] = (
-        (ordered[1:] % DAY == 0)
-        & (back >= DAY - HOUR)
-        & (back < DAY)
-        & (np.diff(series[order]) == 0)
-    )
+    goes_back = (back >= DAY - HOUR) & (back < DAY) & (np.diff(series[order]) == 0)
+    closing[order[1:]] = (ordered[1:] % DAY == 0) & goes_back
     return closing if closing.sum() > 0.75 * (clock % DAY == 0).sum() else closing & False
 
 
@@ -164,9 +159,8 @@ def _of_periods(
     count = min(PERIODS_IN_A_DAY, key=lambda n: (n < last.max() * 24 / 25, n))
     length, more = DAY // count, (last - count) * 24 / count
     # Some number the repeated hour 25, and put it where it happened.
-    is_inserted = (
-        (period == 25) & (count == 24) & (np.r_[period[1:], 0] > 1) & (np.r_[period[1:], 0] < 6)
-    )
+    following = np.r_[period[1:], 0]
+    is_inserted = (period == 25) & (count == 24) & (following > 1) & (following < 6)
     if is_inserted.any():
         period = np.where(period == 25, period[is_inserted.argmax() + 1] - 1, period)
         more = more.clip(max=0)
@@ -195,9 +189,8 @@ def _clock_changes(clock: Array, again: Array, notes: list[str], name: object) -
             offset[repeats | (clock > clock[repeats].max())] -= HOUR
             notes.append(f"{name}: clocks went back on {np.datetime64(int(day), 'D')}")
     distinct = np.unique(clock)
-    for after in distinct[1:][
-        (np.diff(distinct) == HOUR + _usual_step(clock)) & _springs(distinct[1:])
-    ]:
+    skips = (np.diff(distinct) == HOUR + usual_step(clock)) & _springs(distinct[1:])
+    for after in distinct[1:][skips]:
         offset[clock >= after] += HOUR
         notes.append(
             f"{name}: the hour missing before {np.datetime64(int(after), 's')} was taken as a "

@@ -79,15 +79,12 @@ def find_readings(sheet: Sheet, form: FileFormat) -> Readings:
             f"may hold the demand of each {header[keys[-1]]}; name one, as with --value-column "
             f"{shlex.quote(header[max(values, key=lambda at: says_load(header[at]))])}"
         )
-    cells = (
-        (row, cell) for at in values for row, cell in zip(rows, table.columns[at], strict=True)
-    )
+    cells = (pair for at in values for pair in zip(rows, table.columns[at], strict=True))
     mark = decimal_mark(sheet, cells, form.decimal)
     for at in values if mark == "point" and not form.decimal else ():
         check_points(sheet, rows, table.columns[at])
     value = _values(table, values, mark, may_choose=not daily)
-    stamp: Array = np.indices(value.shape)[0]
-    series: Array = np.indices(value.shape)[1]
+    stamp, series = map(np.asarray, np.indices(value.shape))
     lines = np.array(sheet.lines)[rows]
     doubts = {
         n: roles.doubts[at] for n, at in zip(names, values, strict=True) if at in roles.doubts
@@ -154,12 +151,9 @@ def _labels(
         doubts = {label: v.cause for label, v in zip(every, verdicts, strict=True) if v.cause}
         doubts = _unused_text(table, roles.unused, labels) | doubts
         table.sheet.notes.extend(alike(every, "series"))
-        if not all(verdict.is_out for verdict in verdicts):
-            left_out = {
-                label: f"{label} ({verdict.cause})"
-                for label, verdict in zip(every, verdicts, strict=True)
-                if verdict.is_out
-            }
+        out = {label: v.cause for label, v in zip(every, verdicts, strict=True) if v.is_out}
+        if len(out) < len(every):
+            left_out = {label: f"{label} ({cause})" for label, cause in out.items()}
     if left_out:
         others = listing(left_out.values(), 40)
         table.sheet.notes.append(f"{path}: not used (see --columns): {others}")
@@ -280,8 +274,5 @@ def joined(parts: Sequence[Readings]) -> Readings:
 
 
 def _kind(timing: Timing) -> tuple[bool, ...]:
-    return (
-        timing.at_end,
-        timing.in_utc,
-        *(part is None for part in (timing.utc, timing.period, timing.seconds)),
-    )
+    absent = (part is None for part in (timing.utc, timing.period, timing.seconds))
+    return timing.at_end, timing.in_utc, *absent

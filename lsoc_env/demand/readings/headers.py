@@ -113,11 +113,8 @@ def judge(names: Sequence[str], counts: Sequence[bool] | None = None) -> list[Ve
 
     def kept(*causes: str) -> list[int]:
         """Those not yet left out, with one of these doubts; "" stands for none."""
-        return [
-            at
-            for at in range(len(names))
-            if not out[at] and (not causes or doubts[at][0] in causes)
-        ]
+        left = [at for at, cause in enumerate(out) if not cause]
+        return [at for at in left if not causes or doubts[at][0] in causes]
 
     def prefer(cause: str, better: Sequence[bool], spared: Sequence[bool] = ()) -> None:
         for at in kept() if any(better[at] for at in kept("")) else ():

@@ -14,9 +14,8 @@ def intervals(instants: Array, at_end: bool, usual: int) -> Array:
     gaps = np.diff(instants)
     run = np.cumsum(np.diff(gaps, prepend=-1) != 0)
     regular = (np.bincount(run)[run] >= LEAST_RUN) & (gaps <= 3600) if len(gaps) else gaps > 0
-    known = pd.Series(
-        np.insert(np.where(regular, gaps, np.nan), 0 if at_end else len(gaps), np.nan)
-    )
+    lengths = np.where(regular, gaps, np.nan)
+    known = pd.Series(np.insert(lengths, 0 if at_end else len(gaps), np.nan))
     known = known.bfill().ffill() if at_end else known.ffill().bfill()
     return np.asarray(known.fillna(usual).to_numpy(np.int64))
 

@@ -67,9 +67,8 @@ def find_layout(sheet: Sheet) -> Layout:
         filled = [row for row, cell in zip(rows, columns[at], strict=True) if cell != ""]
         if top and header[at] == "" and not any(header[at:]) and filled:
             cause = "has more cells than the header; is a separator unquoted?"
-            if sum(map(is_number, sheet.rows[filled[0]])) >= 24 + sum(
-                map(is_number, sheet.rows[top - 1])
-            ):
+            here, in_header = (sum(map(is_number, sheet.rows[row])) for row in (filled[0], top - 1))
+            if here >= 24 + in_header:
                 cause = "holds a day's readings under no header of times; head them 1, 2, 3, …"
             raise sheet.error(filled[0], cause)
     return Layout(sheet, above[:-1], header, rows, columns, date)
@@ -139,11 +138,8 @@ def _first_reading(sheet: Sheet) -> tuple[int, int]:
             and all(other[at] != cell for other in sheet.rows[top + 1 :])
             for at, cell in enumerate(row[:date])
         )
-        if (
-            follows
-            and not (labelled and not is_valued(row))
-            and any(map(is_valued, takewhile(is_dated, sheet.rows[top:])))
-        ):
+        run = takewhile(is_dated, sheet.rows[top:])
+        if follows and (is_valued(row) or not labelled) and any(map(is_valued, run)):
             return top, date
         if is_valued(row) and not any(row[:date]) and not _is_new_header(sheet, top + 1):
             return top, date
@@ -198,11 +194,8 @@ def _header(above: list[list[str]], width: int, date: int) -> list[str]:
 
 def _data_rows(sheet: Sheet, top: int, date: int) -> list[int]:
     """The rows from `top` on, without comments, captions, repeated headers and a footer."""
-    rows = [
-        at
-        for at, row in enumerate(sheet.rows[top:], top)
-        if row not in sheet.rows[max(top - 2, 0) : top]
-    ]
+    headers = sheet.rows[max(top - 2, 0) : top]
+    rows = [at for at in range(top, len(sheet.rows)) if sheet.rows[at] not in headers]
 
     def is_prose(at: int) -> bool:
         row = sheet.rows[at]

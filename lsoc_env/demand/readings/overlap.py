@@ -78,10 +78,8 @@ def _in_turns(series: Hourly, only_by_rows: bool) -> Hourly | None:
     """The one load of registers such as day and night, where the idle one is absent or 0."""
     kw, covered = np.nan_to_num(series.kw), series.covered.sum(1, keepdims=True)
     if covered.max() < 1.01 and _changes(series.covered > 0) > 1:
-        energy = (kw * series.covered).sum(1, keepdims=True)
-        return Hourly(
-            ["load"], energy / np.where(covered > 0, covered, np.nan), covered, series.hour
-        )
+        mean = (kw * series.covered).sum(1, keepdims=True) / np.where(covered > 0, covered, np.nan)
+        return Hourly(["load"], mean, covered, series.hour)
     flows = kw != 0
     if only_by_rows or len(kw) < LEAST_READINGS or flows.sum(1).max() != 1:
         return None
@@ -124,9 +122,8 @@ def _follows_the_sun(kw: Array, hour: Array) -> bool:
     noon = int(usual.argmax())
     if not 10 <= noon <= 14 or usual[[22, 23, 0, 1, 2, 3]].max() > 0.002 * usual[noon]:
         return False
-    return bool(
-        usual[[noon - 4, noon + 4]].max() < 0.6 * usual[noon] and usual[noon] > usual[noon + 2] > 0
-    )
+    falls_away = usual[[noon - 4, noon + 4]].max() < 0.6 * usual[noon]
+    return bool(falls_away and usual[noon] > usual[noon + 2] > 0)
 
 
 def _as_parts(series: Hourly) -> _Doubt | None:

@@ -12,7 +12,7 @@ from lsoc_env.base.errors import InputError, check_limit, listing
 from lsoc_env.base.progress import counted
 from lsoc_env.demand.history import History
 from lsoc_env.demand.readings.cleaning import is_running_total, lost_telemetry, missing_codes
-from lsoc_env.demand.readings.clocks import HOUR, Instants, find_instants, standard_time
+from lsoc_env.demand.readings.clocks import HOUR, Instants, find_instants, standard_time, usual_step
 from lsoc_env.demand.readings.columns import Readings, find_readings, joined
 from lsoc_env.demand.readings.green_button import is_xml, read_green_button
 from lsoc_env.demand.readings.hourly import fill_gaps, hourly_means, intervals
@@ -118,9 +118,8 @@ def _read_files(path: Path, form: FileFormat, notes: list[str]) -> Readings:
     if not parts:
         raise InputError(refusals[0])
     if refusals:
-        notes.append(
-            f"passed over {listing((text.split('; name one')[0] for text in refusals), 3)}"
-        )
+        causes = (text.split("; name one")[0] for text in refusals)
+        notes.append(f"passed over {listing(causes, 3)}")
     readings = joined(parts)
     readings.is_chosen |= bool(picks)
     readings.is_ours = all(_OUR_FORM.match(text) for _, text in files) and not any(readings.units)
@@ -158,8 +157,7 @@ def _step(readings: Readings, instants: Array, stamps: Array, path: Path) -> int
     if len(instants) < 2:
         raise InputError(f"{path}: has only one time stamp")
     gaps = np.diff(instants)
-    lengths, counts = np.unique(gaps, return_counts=True)
-    if (step := int(lengths[counts.argmax()])) > HOUR:
+    if (step := usual_step(instants)) > HOUR:
         raise InputError(
             f"{path}: readings are {step / HOUR:g} hours apart; hourly or finer are needed"
             + ", and a row for each day needs a column for each of its times, and no other"
@@ -187,13 +185,8 @@ def _loads(
     if (codes := np.apply_along_axis(missing_codes, 0, values)).any():
         notes.append(codes_note(path, values[codes]))
         values[codes] = np.nan
-    may_add_up = [unit is None or is_energy(unit) for unit in units]
-    totals = np.array(
-        [
-            may and is_running_total(column, instants)
-            for may, column in zip(may_add_up, values.T, strict=True)
-        ]
-    )
+    totals = np.array([unit is None or is_energy(unit) for unit in units])
+    totals[totals] = [is_running_total(column, instants) for column in values.T[totals]]
     empty = np.isnan(values).all(0)
     beside = totals & (not form.columns and not (totals | empty).all())
     for cause, left_out in [("a running total", beside), ("empty", empty)]:

@@ -28,9 +28,8 @@ _ENDING = re.compile(
 )
 _UTC = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z]| ?[-+] ?0?[1-9])|(?-i:[a-z]UTC)", re.IGNORECASE)
 _DURATION = {"seconds": 1, "durations": 1, "durationsec": 1, "minutes": 60, "durationmin": 60}
-_REPEAT_MARK = re.compile(
-    r"(?<=\d) ?(dst|\*|x|[ab])$", re.IGNORECASE
-)  # on an hour that comes twice
+# On an hour that comes twice.
+_REPEAT_MARK = re.compile(r"(?<=\d) ?(dst|\*|x|[ab])$", re.IGNORECASE)
 _HOUR_AND_MINUTE = re.compile(r"(?<![\d:+])(\d\d?):(\d\d)")
 PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
 
@@ -68,12 +67,11 @@ def find_timing(table: Layout) -> tuple[Timing, set[int]]:
     periods = [at for at in periods if len(set(table.columns[at])) > 1]
     zones = [at for at, text in enumerate(first) if text.lower() in ZONES and len(text) > 1]
 
+    is_utc, is_end = ([bool(words.search(name)) for name in header] for words in (_UTC, _ENDING))
+
     def best(columns: list[int]) -> list[int]:
         """Local before UTC, and beginnings before ends."""
-        return sorted(
-            columns,
-            key=lambda at: (bool(_UTC.search(header[at])), bool(_ENDING.search(header[at]))),
-        )
+        return sorted(columns, key=lambda at: (is_utc[at], is_end[at]))
 
     def has_time(at: int) -> bool:
         texts = map(text_of, table.columns[at][:500])
@@ -89,24 +87,18 @@ def find_timing(table: Layout) -> tuple[Timing, set[int]]:
     if len(parts) > 1:
         timing = _with_time(table, timing.stamps, parts[1], periods, minutes)
     timing.headers = " ".join(header[at] for at in parts)
-    ends = bool(_ENDING.search(header[parts[-1]]))
+    ends = is_end[parts[-1]]
     timing.at_end = timing.period is None and (timing.at_end or ends)
-    timing.in_utc = any(_UTC.search(header[at]) for at in parts)
+    timing.in_utc = any(is_utc[at] for at in parts)
     beside = [at for at in dates if at not in parts and ":" in first[at]]
-    twins = [
-        at for at in beside if _UTC.search(header[at]) and bool(_ENDING.search(header[at])) == ends
-    ]
+    twins = [at for at in beside if is_utc[at] and is_end[at] == ends]
     if twins and not timing.in_utc and timing.period is None:
         timing.utc = table.texts(twins[0])
     if zones:
         timing.stamps = [
             f"{a} {b}" for a, b in zip(timing.stamps, table.columns[zones[0]], strict=True)
         ]
-    closing = [
-        at
-        for at in [*beside, *clocks]
-        if _ENDING.search(header[at]) and bool(_UTC.search(header[at])) == timing.in_utc
-    ]
+    closing = [at for at in [*beside, *clocks] if is_end[at] and is_utc[at] == timing.in_utc]
     lengths = [
         at for at, name in enumerate(header) if plain(name) in _DURATION and first[at].isdigit()
     ]
@@ -114,9 +106,8 @@ def find_timing(table: Layout) -> tuple[Timing, set[int]]:
         given = [int(text) if text.isdigit() else 0 for text in table.texts(lengths[0])]
         timing.seconds = _DURATION[plain(header[lengths[0]])] * np.array(given)
     elif closing and not ends:
-        timing.seconds = np.array(
-            list(map(_seconds_between, timing.stamps, table.texts(closing[0])))
-        )
+        lasts = map(_seconds_between, timing.stamps, table.texts(closing[0]))
+        timing.seconds = np.array(list(lasts))
     return timing, {*parts, *minutes, *dates, *clocks, *hours, *periods, *zones, *lengths}
 
 
@@ -128,10 +119,8 @@ def _unmarked(text: str) -> str:
 def _with_time(
     table: Layout, days: list[str], column: int, periods: list[int], minutes: list[int]
 ) -> Timing:
-    days, times = (
-        [day.removesuffix(" 00:00:00") for day in days],
-        list(map(_unmarked, table.texts(column))),
-    )
+    days = [day.removesuffix(" 00:00:00") for day in days]
+    times = list(map(_unmarked, table.texts(column)))
     if minutes and set(past := list(map(_unmarked, table.texts(minutes[0])))) - {"0", "00", "60"}:
         times = [f"{hour}:{minute:0>2}" for hour, minute in zip(times, past, strict=True)]
     if all(text.isdigit() for text in times):
@@ -169,15 +158,11 @@ def by_time_of_day(timing: Timing, names: list[str]) -> Timing | None:
         return None
     days = [day.removesuffix(" 00:00:00") for day in timing.stamps]
     if all(map(is_clock, names)):
-        return replace(
-            timing, stamps=[f"{day} {time}" for day in days for time in names], seconds=None
-        )
+        stamps = [f"{day} {time}" for day in days for time in names]
+        return replace(timing, stamps=stamps, seconds=None)
     numbers = [re.sub(r"(?i)^(he?|hour|hr|period|sp) ?_?", "", name) for name in names]
-    if (
-        len(names) in PERIODS_IN_A_DAY
-        and all(map(str.isdigit, numbers))
-        and not any(":" in day for day in days)
-    ):
+    are_periods = len(names) in PERIODS_IN_A_DAY and all(map(str.isdigit, numbers))
+    if are_periods and not any(":" in day for day in days):
         counted = np.array(numbers, int)
         if counted.min() <= 1 and (np.diff(np.sort(counted)) == 1).all():
             period = np.tile(counted - counted.min() + 1, len(days))

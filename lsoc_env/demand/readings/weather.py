@@ -126,11 +126,8 @@ def _air_column(table: Layout, timed: set[int], asked: str) -> int:
         if found is None:
             raise InputError(f"{path}: --temperature-column: {unknown('column', asked, header)}")
         return found
-    numeric = [
-        at
-        for at, cells in enumerate(table.columns)
-        if at not in timed and any(cell != "" for cell in cells) and holds_numbers(cells)
-    ]
+    filled = [at for at, cells in enumerate(table.columns) if set(cells) != {""}]
+    numeric = [at for at in filled if at not in timed and holds_numbers(table.columns[at])]
     air = [at for at in numeric if _AIR.fullmatch(plain(_without_unit(header[at])))]
     if air and len({_unit_in(header[at]) for at in air}) == len(air):  # one, or one in each unit
         return max(air, key=lambda at: bool(_unit_in(header[at])))
