@@ -28,9 +28,7 @@ class Supply(NamedTuple):
     def of(problem: Problem, more_kw: Array) -> "Supply":
         """`more_kw` is negative where a generator or a battery feeds a load."""
         kw = problem.demand.forecast_kva[0] * problem.grid.loads.power_factor
-        cut_off = ~np.array(
-            [problem.network.served(out) for out in problem.failures.scheduled[:-1]]
-        )
+        cut_off = ~np.array(list(map(problem.network.served, problem.failures.scheduled[:-1])))
         return Supply(kw, cut_off, cut_off * (kw + more_kw.real).round(3).clip(min=0))
 
     @property

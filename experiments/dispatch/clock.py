@@ -21,9 +21,7 @@ class Clock:
     def _offset(self, hour: int) -> timedelta:
         if self._offsets is None:
             return timedelta()
-        return timedelta(
-            minutes=int(self._offsets[np.clip(self._row + hour, 0, len(self._offsets) - 1)])
-        )
+        return timedelta(minutes=int(self._offsets.take(self._row + hour, mode="clip")))
 
     def stamp(self, hour: int) -> str:
         local = self._start + timedelta(hours=int(hour)) + self._offset(hour) - self._offset(0)

@@ -60,22 +60,16 @@ def _path(folder: Path, problem: Problem, kind: str) -> Path:
 
 def _fingerprints(task: Task, problem: Problem) -> dict[str, str]:
     """What must be the same for a calibration to apply, to the precision that matters."""
-    grid, contracts = problem.grid, problem.contracts
+    grid, branches = problem.grid, problem.grid.branches
     risks = task.failures.model_dump(exclude={"out", "planned", "at_risk"}), task.grid_seed
     named = [
         sorted((grid.feeder_index(k), v) for k, v in d.items())
         for d in (task.failures.planned, task.failures.at_risk)
     ]
-    parts = (
-        grid.branches.start,
-        grid.branches.end,
-        grid.branches.x,
-        grid.branches.rating_kva,
-        grid.loads.bus,
-    )
+    parts = branches.start, branches.end, branches.x, branches.rating_kva, grid.loads.bus
     return {
         "grid": digest(*(part.astype(np.float32) for part in parts), *["ac"] * bool(problem.is_ac)),
-        "contracts": digest(contracts),
+        "contracts": digest(problem.contracts),
         "weights": digest(problem.weights.model_dump()),
         "failure risks": digest(risks, named),
     }
@@ -87,10 +81,8 @@ def _read(path: Path, task: Task, problem: Problem) -> tuple[dict[str, Any], Cal
         raise UnusableError(f"{path} is missing")
     try:
         content = read_json(path, FORMAT_VERSION)
-        changed = [
-            k for k, v in _fingerprints(task, problem).items() if content["made_for"][k] != v
-        ]
-        if changed:
+        now = _fingerprints(task, problem)
+        if changed := [key for key in now if content["made_for"][key] != now[key]]:
             raise UnusableError(f"{path} is stale: it was made for other {' and '.join(changed)}")
         table, total_kva = np.array(content["table"], float), np.array(content["total_kva"], float)
         late = int((problem.demand.start[0] - np.datetime64(content["start"])) // HOUR)
@@ -103,8 +95,6 @@ def _read(path: Path, task: Task, problem: Problem) -> tuple[dict[str, Any], Cal
         calibration = Calibration(
             content["policy"], moved, int(content["iterations"]), np.array(content["change"])
         )
-    except UnusableError:
-        raise
     except InputError as error:
         raise UnusableError(str(error)) from None
     except (KeyError, TypeError, ValueError) as error:
@@ -135,17 +125,12 @@ def build_library(
     waiting = []
     for outage in outages:
         names = intact.grid.feeders.name[list(outage)].tolist()
-        at_risk = {
-            k: v
-            for k, v in task.failures.at_risk.items()
-            if intact.grid.feeder_index(k) not in outage
-        }
+        risks = task.failures.at_risk.items()
+        at_risk = {k: v for k, v in risks if intact.grid.feeder_index(k) not in outage}
         settings = task.failures.model_copy(update={"out": tuple(names), "at_risk": at_risk})
         failures = build_failures(intact.grid, settings, task.hours, task.grid_seed)
-        problem, case = (
-            replace(intact, failures=failures),
-            task.model_copy(update={"failures": settings}),
-        )
+        problem = replace(intact, failures=failures)
+        case = task.model_copy(update={"failures": settings})
         for kind in kinds:
             path, run = _path(folder, problem, kind), digest(problem.key, options)
             if path.is_file():

@@ -66,22 +66,16 @@ def _sites(problem: Problem) -> list[str]:
 def write_state(path: Path, problem: Problem, part_state: Array, clock: Clock) -> None:
     """`part_state` (hours, width) is as each hour begins."""
     names, sites, rows = _names(problem), _sites(problem), []
-    kept = {
-        name: variable
-        for name, variable in COLUMNS.items()
-        if variable.key in problem.state_variables
-    }
+    kept = {name: v for name, v in COLUMNS.items() if v.key in problem.state_variables}
     kept.pop("hot_spot_c", None)  # it follows from the oil
     for hour, values in enumerate(map(problem.named, part_state)):
         for kind in dict.fromkeys(variable.of for variable in kept.values()):
+            own = {column: values[v.key] for column, v in kept.items() if v.of == kind}
             for at, name in enumerate(names[kind]):
-                cells = {
-                    k: round(float(values[v.key][at]), 6) for k, v in kept.items() if v.of == kind
-                }
-                site = {"site": sites[int(cells["site"])]} if "site" in cells else {}
-                rows.append(
-                    [clock.stamp(hour), name, *map((cells | site).get, kept), FORMAT_VERSION]
-                )
+                cells: dict[str, object] = {k: round(float(v[at]), 6) for k, v in own.items()}
+                if "site" in own:
+                    cells["site"] = sites[int(own["site"][at])]
+                rows.append([clock.stamp(hour), name, *map(cells.get, kept), FORMAT_VERSION])
     write_csv(path, ["timestamp", "name", *kept, "format_version"], rows)
 
 
@@ -145,9 +139,8 @@ def _fault(problem: Problem, variable: _Variable, at: int, value: float, again: 
         most = problem.budget.hours
     if problem.vehicles and variable.key == "owed_kwh":
         most = problem.vehicles.kwh[at] + 0.01
-    if variable.key != "generator_site" and not (
-        variable.least <= value <= most and not (variable.integer and value % 1)
-    ):
+    fits = variable.least <= value <= most and not (variable.integer and value % 1)
+    if not fits and variable.key != "generator_site":
         what = "a whole number" if variable.integer else "a share" if most == 1 else "a number"
         return f"is {value:g}, and must be {what} from {variable.least:g} to {most:g}"
     return None

@@ -56,16 +56,14 @@ def write_notices(path: Path, notices: list[Notice], problem: Problem, clock: Cl
 def read_notices(path: Path, problem: Problem, clock: Clock, form: FileFormat) -> list[Notice]:
     """The notices that were given, by load and time. Rows that were only planned are skipped."""
     required = ["customer", "level", "from"]
-    table = Table(
-        path, required, [*(c for c in COLUMNS if c not in required), "format_version"], form
-    )
+    optional = [*(c for c in COLUMNS if c not in required), "format_version"]
+    table = Table(path, required, optional, form)
     if not len(table):
         return []
     check_version(int(table.numbers("format_version", 1).max()), FORMAT_VERSION, path)
     contracts = problem.contracts
-    loads = table.indices(
-        "customer", "curtailable load", problem.grid.loads.name[contracts.load].tolist()
-    )
+    customers = problem.grid.loads.name[contracts.load].tolist()
+    loads = table.indices("customer", "curtailable load", customers)
     fractions = table.numbers("level")
     starts = clock.hours(parse_stamps(table.texts("from"), form.date_order, table.error))
     statuses = [text.lower() or SENT for text in table.texts("status", required=False)]

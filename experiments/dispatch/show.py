@@ -107,10 +107,8 @@ def show_check(plan: Plan, clock: Clock) -> None:
     rows, lit = [], ~supply.is_dark
     for attempt in plan.rounds:
         check, solved = attempt.check, ~attempt.check.diverged
-        cells = [
-            attempt.name + " (chosen)" * (attempt is plan.chosen),
-            f"{solved.sum()} of {len(solved)}",
-        ]
+        name = attempt.name + " (chosen)" * (attempt is plan.chosen)
+        cells = [name, f"{solved.sum()} of {len(solved)}"]
         if (solved := solved & lit).any():
             ac, dc, voltage, mains = (part[solved] for part in check)
             cells += [number(check.overload[solved].sum(), 2), str((ac > 1).any(0).sum())]
@@ -118,23 +116,12 @@ def show_check(plan: Plan, clock: Clock) -> None:
             cells += [f"{voltage.min():.3f}-{voltage.max():.3f}", f"{np.abs(ac - dc).max():.0%}"]
             cells += [str((mains > 1).any(0).sum()), f"{mains.max():.0%}"] if mains.size else []
         rows.append(cells)
-    problem = plan.chosen.problem
-    header = [
-        "round",
-        "hours solved",
-        "overload",
-        "over",
-        f"{model_name(problem)} missed",
-        "peak",
-        "voltage pu",
-        f"{model_name(problem)} error",
-    ]
+    problem, model = plan.chosen.problem, model_name(plan.chosen.problem)
+    header = ["round", "hours solved", "overload", "over", f"{model} missed", "peak"]
+    header += ["voltage pu", f"{model} error"]
     header += ["mains over", "mains' peak"] if plan.chosen.check.mains.size else []
-    show_table(
-        f"AC check: {'current' if problem.is_ac else 'apparent power'} against ratings",
-        header,
-        rows,
-    )
+    measure = "current" if problem.is_ac else "apparent power"
+    show_table(f"AC check: {measure} against ratings", header, rows)
     _warn_of_mains(plan.chosen)
     _warn_of_supply(supply, plan.chosen.problem.grid.loads.name, clock)
     if diverged := np.flatnonzero(plan.chosen.check.diverged).tolist():

@@ -53,7 +53,6 @@ def _rebound_kvar(problem: Problem, rebound: Rebound, played: Trajectories) -> A
     """(hours, loads), as rebound comes at the customer's power factor."""
     due_kwh = problem.named(played.part_state)["rebound_due_kwh"]
     kvar = np.zeros((problem.hours, len(problem.margin)))
-    kvar[:, rebound.load] = (
-        due_kwh / rebound.settings.hours * (played.levels == 0) * kvar_per_kw(problem)
-    )
+    back_kw = due_kwh / rebound.settings.hours * (played.levels == 0)
+    kvar[:, rebound.load] = back_kw * kvar_per_kw(problem)
     return kvar
