@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from lsoc_env.base.errors import warn_once
 
 Array = NDArray[Any]
+Packed = tuple[Any, ...]  # a kernel's constants, which it unpacks by name in its first line
 Result = TypeVar("Result")
 _IMPORT = re.compile(r"^from ((?:lsoc_env|policies)[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
@@ -81,11 +82,11 @@ def special(name: str) -> Any:
 
 
 def packed(record: Result) -> Result:
-    """A NamedTuple in the form that a kernel accepts soonest, for one that runs at every step.
+    """A tuple in the form that a kernel accepts soonest, for one that runs at every step.
 
     Numba takes a microsecond or two in each call to recognise a NamedTuple or read-only arrays,
     which would add a fifth to a step. So the record crosses as a plain tuple, with writable copies
-    of such arrays, and the kernel names it again at no cost: `units = BatteryUnits(*units)`.
+    of such arrays, and the kernel names it again at no cost: `mesh = Mesh(*mesh)`.
     For a record whose arrays are writable already, `record[:]` does the same.
     """
     parts = cast(tuple[Any, ...], record)

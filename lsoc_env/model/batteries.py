@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.part import Hour, StateVariable
 from lsoc_env.model.siting import Units, UnitSettings
@@ -24,17 +23,6 @@ class BatterySettings(UnitSettings):
     charge: float = Field(default=1, ge=0, le=1)  # at the start
     round_trip: float = Field(default=0.88, gt=0, le=1)
     usd_per_kwh: float = Field(default=0.15, ge=0)  # discharged, for energy and wear
-
-
-class BatteryUnits(NamedTuple):
-    """What the kernel needs to know of the batteries. Arrays are (batteries,)."""
-
-    load: Array
-    kw: Array
-    kwh: Array
-    exports: Array
-    efficiency: float
-    refuses_when_cut_off: bool
 
 
 @dataclass(frozen=True)
@@ -107,15 +95,15 @@ class Batteries(CoreResource):
         )
 
     @cached_property
-    def _units(self) -> BatteryUnits:
+    def _units(self) -> Packed:
         exports = np.zeros(len(self), bool) if self.exports is None else self.exports
         refuses = self.suppliers is not None
-        return packed(BatteryUnits(self.load, self.kw, self.kwh, exports, self.efficiency, refuses))
+        return packed((self.load, self.kw, self.kwh, exports, self.efficiency, refuses))
 
 
 @kernel
 def _run_batteries(
-    units: BatteryUnits,
+    units: Packed,
     action: Array,
     rejected: Array,
     served: Array,
@@ -124,19 +112,18 @@ def _run_batteries(
     discharged_kwh: Array,
     charged_kwh: Array,
 ) -> None:
-    units = BatteryUnits(*units)
-    efficiency = units.efficiency
+    loads, sizes_kw, sizes_kwh, exports, efficiency, refuses_when_cut_off = units
     for env in range(len(action)):
-        for unit, load in enumerate(units.load):
-            kw, kwh = units.kw[unit], units.kwh[unit]
+        for unit, load in enumerate(loads):
+            kw, kwh = sizes_kw[unit], sizes_kwh[unit]
             choice, charge = action[env, unit], float(charges[env, unit])
-            is_barred = units.refuses_when_cut_off and not served[env, load]
+            is_barred = refuses_when_cut_off and not served[env, load]
             rejected[env, unit] = (choice == DISCHARGE and charge == 0) or (
                 choice == CHARGE and (charge == 1 or is_barred)
             )
             if choice == DISCHARGE:
                 discharged = min(kw, charge * kwh * efficiency)
-                if not (units.exports[unit] and served[env, load]):
+                if not (exports[unit] and served[env, load]):
                     discharged = min(discharged, max(net_load_kw[env, load], 0.0))
                 charge -= discharged / efficiency / kwh
                 net_load_kw[env, load] -= discharged

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from lsoc_env.base.arrays import Array, Record, frozen, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, Record, frozen, kernel, packed
 from lsoc_env.base.errors import LIMITS, InputError, check_limit
 from lsoc_env.base.settings import Settings
 
@@ -38,15 +38,6 @@ class Contract(Settings):
         if isinstance(self.dwell_hours, tuple) and len(self.dwell_hours) != len(levels):
             raise ValueError(f"dwell_hours needs one value, or one for each of the levels {levels}")
         return self
-
-
-class ContractTerms(NamedTuple):
-    """The fields of `Contracts` that the kernel needs."""
-
-    n_levels: Array
-    levels: Array
-    dwell_hours: Array
-    notice_hours: Array
 
 
 @dataclass(frozen=True)
@@ -156,15 +147,13 @@ class Contracts(Record):
         return following, still_locked, in_force, rejected
 
     @cached_property
-    def _terms(self) -> ContractTerms:
-        return packed(
-            ContractTerms(self.n_levels, self.levels, self.dwell_hours, self.notice_hours)
-        )
+    def _terms(self) -> Packed:
+        return packed((self.n_levels, self.levels, self.dwell_hours, self.notice_hours))
 
 
 @kernel
 def _give_notices(
-    terms: ContractTerms,
+    terms: Packed,
     notified: Array,
     locked: Array,
     action: Array,

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, Record, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, Record, kernel, packed
 from lsoc_env.base.errors import InputError
 from lsoc_env.base.settings import Settings
 from lsoc_env.grid.defaults import feeder_centres
@@ -35,16 +35,6 @@ class FailureSettings(Settings):
         default=4, ge=0
     )  # the hazard that an outage adds next door, as a multiple
     stress: float = Field(default=0, ge=0)  # the hazard per hour that a unit of overload adds
-
-
-class FailureRates(NamedTuple):
-    """The fields of `Failures`, as the kernel takes them."""
-
-    scheduled: Array
-    hazard: Array
-    nearness: Array
-    stress: float
-    sure_failure_hour: int
 
 
 @dataclass(frozen=True)
@@ -101,9 +91,9 @@ class Failures(Record):
         return following
 
     @cached_property
-    def _rates(self) -> FailureRates:
+    def _rates(self) -> Packed:
         stress, sure = float(self.stress), self.sure_failure_hour
-        return packed(FailureRates(self.scheduled, self.hazard, self.nearness, stress, sure))
+        return packed((self.scheduled, self.hazard, self.nearness, stress, sure))
 
     def probability(self, paths: Array) -> Array:
         """The probability of each of the outage `paths` (batch, hours, feeders), without stress."""
@@ -172,7 +162,7 @@ def describe_path(grid: Grid, path: Array) -> str:
 
 @kernel
 def _next_outages(
-    model: FailureRates,
+    model: Packed,
     hour: Array,
     out: Array,
     overload: Array,

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.base.errors import LIMITS
 from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.part import Hour, StateVariable
@@ -24,14 +23,6 @@ class GeneratorSettings(UnitSettings):
     travel_hours: int = Field(default=6, ge=1, le=LIMITS["hours"])
     usd_per_kwh: float = Field(default=0.4, ge=0)  # of fuel
     usd_per_trip: float = Field(default=2000, ge=0)
-
-
-class GeneratorUnits(NamedTuple):
-    """What the kernel needs to know of the generators."""
-
-    site_load: Array  # (sites,)
-    kw: Array  # (generators,)
-    travel_hours: int
 
 
 @dataclass(frozen=True)
@@ -101,13 +92,13 @@ class Generators(CoreResource):
         )
 
     @cached_property
-    def _units(self) -> GeneratorUnits:
-        return packed(GeneratorUnits(self.load, self.kw, self.travel_hours))
+    def _units(self) -> Packed:
+        return packed((self.load, self.kw, self.travel_hours))
 
 
 @kernel
 def _run_generators(
-    units: GeneratorUnits,
+    units: Packed,
     action: Array,
     rejected: Array,
     net_load_kw: Array,

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
 from scipy.special import ndtri
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.core_part import CorePart
 from lsoc_env.model.part import Hour, StateVariable
@@ -23,15 +23,6 @@ class HazardSettings(Settings):
     spread: float = Field(default=1.35, ge=0, le=3)  # σ of the susceptibility's logarithm
     cable: float = Field(default=0.05, ge=0)  # per hour and unit of the worst cable's overload
     out_at_start: int = Field(default=2, ge=0)  # at most half the feeders
-
-
-class Cables(NamedTuple):
-    """What the kernel needs to know of the edges that have a cable."""
-
-    edge: Array
-    feeder: Array
-    limit_kw: Array
-    hazard_per_overload: float
 
 
 @dataclass(frozen=True)
@@ -77,21 +68,21 @@ class Hazards(CorePart):
         _add_cable_hazard(self._cables, hour.core.edge_size, hour.hazard)
 
     @cached_property
-    def _cables(self) -> Cables:
+    def _cables(self) -> Packed:
         edge, feeder = self.cable_edge.astype(np.uint32), self.cable_feeder.astype(np.uint32)
-        return packed(Cables(edge, feeder, self.cable_limit_kw, float(self.settings.cable)))
+        return packed((edge, feeder, self.cable_limit_kw, float(self.settings.cable)))
 
 
 @kernel
-def _add_cable_hazard(cables: Cables, edge_size: Array, hazard: Array) -> None:
-    cables = Cables(*cables)
+def _add_cable_hazard(cables: Packed, edge_size: Array, hazard: Array) -> None:
+    edges, feeders, limits_kw, hazard_per_overload = cables
     worst = np.empty(hazard.shape[1])
     for env in range(len(edge_size)):
         worst[:] = 0
-        for cable, edge in enumerate(cables.edge):
-            size_kw, limit_kw = edge_size[env, edge], cables.limit_kw[cable]
+        for cable, edge in enumerate(edges):
+            size_kw, limit_kw = edge_size[env, edge], limits_kw[cable]
             if size_kw > limit_kw:
-                feeder = cables.feeder[cable]
+                feeder = feeders[cable]
                 worst[feeder] = max(worst[feeder], size_kw / limit_kw - 1)
         for feeder in range(len(worst)):
-            hazard[env, feeder] += cables.hazard_per_overload * worst[feeder]
+            hazard[env, feeder] += hazard_per_overload * worst[feeder]

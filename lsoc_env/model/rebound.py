@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.core_part import CorePart
 from lsoc_env.model.part import Hour, StateVariable
@@ -15,12 +14,6 @@ from lsoc_env.model.part import Hour, StateVariable
 class ReboundSettings(Settings):
     share: float = Field(default=0.4, ge=0, le=1)  # of the energy shed
     hours: float = Field(default=3, ge=1)  # each hour at level 0 takes back 1 / hours of the rest
-
-
-class ReboundModel(NamedTuple):
-    load: Array  # (curtailable,)
-    share: float
-    pace: float  # 1 / hours
 
 
 @dataclass(frozen=True)
@@ -61,14 +54,14 @@ class Rebound(CorePart):
         )
 
     @cached_property
-    def _model(self) -> ReboundModel:
+    def _model(self) -> Packed:
         settings = self.settings
-        return packed(ReboundModel(self.load, float(settings.share), 1 / settings.hours))
+        return packed((self.load, float(settings.share), 1 / settings.hours))
 
 
 @kernel
 def _rebound(
-    model: ReboundModel,
+    model: Packed,
     levels: Array,
     shed_kw: Array,
     rebound_kw: Array,
@@ -77,12 +70,12 @@ def _rebound(
     due_kwh: Array,
     rebound_kwh: Array,
 ) -> None:
-    model = ReboundModel(*model)
+    loads, share, pace = model
     for env in range(len(levels)):
         total_kw = 0.0
-        for c, load in enumerate(model.load):
-            rebound = model.pace * due_kwh[env, c] * ((levels[env, c] == 0) & served[env, load])
-            due_kwh[env, c] += model.share * shed_kw[env, c] - rebound
+        for c, load in enumerate(loads):
+            rebound = pace * due_kwh[env, c] * ((levels[env, c] == 0) & served[env, load])
+            due_kwh[env, c] += share * shed_kw[env, c] - rebound
             net_load_kw[env, load] += rebound
             rebound_kw[env, c] = rebound
             total_kw += rebound

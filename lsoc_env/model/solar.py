@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.part import Hour, StateVariable
 from lsoc_env.model.siting import Units, UnitSettings
@@ -23,17 +22,6 @@ class SolarSettings(UnitSettings):
     day_hours: float = Field(default=14, gt=0, le=24)
     most_cloud: float = Field(default=0.6, ge=0, le=1)  # the share of the sun that it can take
     persistence: float = Field(default=0.8, ge=0, lt=1)  # of cloud, from hour to hour
-
-
-class SolarUnits(NamedTuple):
-    """The fields of `Solar` that the kernel needs."""
-
-    load: Array
-    kw: Array
-    exports: Array
-    sun: Array
-    most_cloud: float
-    persistence: float
 
 
 @dataclass(frozen=True)
@@ -85,15 +73,15 @@ class Solar(CoreResource):
         )
 
     @cached_property
-    def _units(self) -> SolarUnits:
+    def _units(self) -> Packed:
         most_cloud, persistence = float(self.most_cloud), float(self.persistence)
         exports = np.zeros(len(self), bool) if self.exports is None else self.exports
-        return packed(SolarUnits(self.load, self.kw, exports, self.sun, most_cloud, persistence))
+        return packed((self.load, self.kw, exports, self.sun, most_cloud, persistence))
 
 
 @kernel
 def _run_solar(
-    units: SolarUnits,
+    units: Packed,
     action: Array,
     day: Array,
     hour: Array,

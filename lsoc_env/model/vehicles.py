@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.model.core_part import CoreResource
 from lsoc_env.model.part import Hour, StateVariable
 from lsoc_env.model.siting import Units, UnitSettings
@@ -33,16 +33,6 @@ class VehicleSettings(UnitSettings):
 
 def stay_hours(arrive_hour: Any, depart_hour: Any) -> Any:
     return (depart_hour - arrive_hour - 1) % 24 + 1
-
-
-class Hubs(NamedTuple):
-    """The fields of `Vehicles` that the kernel needs."""
-
-    load: Array
-    kw: Array
-    kwh: Array
-    stay: Array
-    since: Array
 
 
 @dataclass(frozen=True)
@@ -116,13 +106,13 @@ class Vehicles(CoreResource):
         )
 
     @cached_property
-    def _hubs(self) -> Hubs:
-        return packed(Hubs(self.load, self.kw, self.kwh, self.stay, self.since))
+    def _hubs(self) -> Packed:
+        return packed((self.load, self.kw, self.kwh, self.stay, self.since))
 
 
 @kernel
 def _run_hubs(
-    hubs: Hubs,
+    hubs: Packed,
     action: Array,
     rejected: Array,
     day: Array,

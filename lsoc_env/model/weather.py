@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 from scipy.special import ndtri
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.core_part import CorePart
 from lsoc_env.model.part import Hour, NamedArrays, StateVariable
@@ -28,14 +27,6 @@ class WeatherSettings(Settings):
     def usual_c(self, clock: Array) -> Array:
         phase = 2 * np.pi * (clock - HOTTEST_HOUR) / 24
         return np.asarray(self.mean_c + self.swing_c * np.cos(phase))
-
-
-class Climate(NamedTuple):
-    """What the kernel needs to know of the weather."""
-
-    usual_c: Array
-    shares: Array
-    demand_per_c: float
 
 
 @dataclass(frozen=True)
@@ -97,8 +88,8 @@ class Weather(CorePart):
         return self.usual_c[day, hours] + offset, 1 + self.demand_per_c * offset
 
     @cached_property
-    def _climate(self) -> Climate:
-        return packed(Climate(self.usual_c, self._shares, float(self.demand_per_c)))
+    def _climate(self) -> Packed:
+        return packed((self.usual_c, self._shares, float(self.demand_per_c)))
 
     def _set(self, part_state: NamedArrays, day: Array, before: Array) -> None:
         """The weather of the hour after `before`."""
@@ -108,12 +99,12 @@ class Weather(CorePart):
 
 @kernel
 def _set_weather(
-    climate: Climate, day: Array, before: Array, heat_wave: Array, ambient: Array, factor: Array
+    climate: Packed, day: Array, before: Array, heat_wave: Array, ambient: Array, factor: Array
 ) -> None:
-    climate = Climate(*climate)
+    usual_c, shares, demand_per_c = climate
     for env in range(len(day)):
         hour, offset = before[env] + 1, 0.0
         for d in range(heat_wave.shape[1]):
-            offset += climate.shares[hour, d] * heat_wave[env, d]
-        ambient[env, 0] = climate.usual_c[day[env], hour] + offset
-        factor[env, 0] = 1 + climate.demand_per_c * offset
+            offset += shares[hour, d] * heat_wave[env, d]
+        ambient[env, 0] = usual_c[day[env], hour] + offset
+        factor[env, 0] = 1 + demand_per_c * offset
