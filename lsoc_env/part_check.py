@@ -1,6 +1,5 @@
 """Telling the author of a part what it gets wrong."""
 
-import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +24,7 @@ def check_part(factory: Any, task: str = "lsoc/EventSmall-v1", **settings: Any) 
     """Play a few episodes with a part, and raise at its first fault.
 
     It checks that a seed repeats, that a batch equals single envs, that the part keeps nothing in
-    itself and can be sent to workers, that masks agree with rejections, and that a resource at
+    itself, that masks agree with rejections, and that a resource at
     choice 0 changes no reward. Every step checks the rest, such as the bounds of its state.
 
     Args:
@@ -58,7 +57,6 @@ def check_part(factory: Any, task: str = "lsoc/EventSmall-v1", **settings: Any) 
         same({"rejected": batch["masked"]}, batch, "masks and rejections disagree")
         if with_added(without, factory).key != problem.key:
             raise InputError("its factory builds another part each time; seed it")
-        pickle.dumps(problem)
         if isinstance(added, AddedResource):
             others = actions[..., : len(without.n_choices)]
             actions[..., others.shape[-1] :] = 0

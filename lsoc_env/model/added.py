@@ -1,6 +1,7 @@
 """A user's part as the engine plays it. It sees copies and read-only views, and is checked."""
 
 import contextlib
+import copy
 import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -65,30 +66,26 @@ class Added(CorePart):
         return self._prices
 
     def start(self, hour: Hour) -> None:
-        with self._viewing(hour, "start") as view:
-            self.part.start(view)
+        self._play(hour, "start")
 
     def change_loads(self, hour: Hour) -> None:
         before_kw = hour.net_load_kw.copy()
-        with self._viewing(hour, "change_loads", "net_load_kw") as view:
-            self.part.change_loads(view)
+        self._play(hour, "change_loads", "net_load_kw")
         _keep_from_exporting(hour, before_kw)
 
     def after_flows(self, hour: Hour) -> None:
-        with self._viewing(hour, "after_flows", "hazard" * self.changes_failures) as view:
-            self.part.after_flows(view)
+        self._play(hour, "after_flows", "hazard" if self.changes_failures else "")
 
     def after_failures(self, hour: Hour) -> None:
-        with self._viewing(hour, "after_failures", "next_out" * self.changes_failures) as view:
-            self.part.after_failures(view)
+        self._play(hour, "after_failures", "next_out" if self.changes_failures else "")
 
     def observe(self, hour: Hour, observation: dict[str, Array]) -> None:
+        given = _lent(observation, observation.keys() - {"hour", "day"})
         with self._viewing(hour, "observe") as view:
-            when = {key: frozen(observation[key].view()) for key in ("hour", "day")}
-            given = {key: values.copy() for key, values in observation.items()} | when
-            self.part.observe(view, seen := dict(given))
-            variables = hour.core.observed
-            _take_back("observation", seen, given, observation, variables)
+            result = self.part.observe(view, seen := dict(given))
+            if result is not None and result is not seen:
+                raise InputError("change the observation that it is given, and return nothing")
+            _take_back("observation", seen, given, observation, hour.core.observed)
 
     def owed_kwh(self, hour: Hour) -> Array:
         with self._viewing(hour, "owed_kwh") as view:
@@ -96,6 +93,11 @@ class Added(CorePart):
             size = len(self.part.kw) if self.plays("act") else np.shape(owed_kwh)[-1]
             owed_kwh = owed_kwh if self.plays("owed_kwh") else 0
             return _checked("its result", owed_kwh, (len(hour.day), size))
+
+    def _play(self, hour: Hour, method: str, may_write: str = "") -> None:
+        with self._viewing(hour, method, may_write) as view:
+            if getattr(self.part, method)(view) is not None:
+                raise InputError("what it returns would be lost; write to the hour instead")
 
     @contextlib.contextmanager
     def _viewing(self, hour: Hour, method: str, may_write: str = "") -> Iterator[Hour]:
@@ -163,7 +165,9 @@ class AddedResource(Added, CoreResource):
 
     def check_requests(self, hour: Hour) -> None:
         action, rejected = hour.core.requests[self.kind]
-        rejected[:] = ~np.take_along_axis(self.allowed(hour), action[..., None], 2)[..., 0]
+        began = copy.copy(hour)  # as the masks saw it, before any budget was spent
+        began.state = hour.core.problem.named(hour.core.before.part_state)
+        rejected[:] = ~np.take_along_axis(self.allowed(began), action[..., None], 2)[..., 0]
         action[rejected] = 0
         hour.core.by_unit |= {name: np.zeros(action.shape) for name in self.tallies}
 

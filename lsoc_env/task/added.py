@@ -1,15 +1,17 @@
 """From the setting `parts` to a Problem: building each part, and checking what it declares."""
 
 import copy
+import difflib
 import math
 import os
+import pickle
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lsoc_env.base.arrays import frozen
-from lsoc_env.base.errors import InputError, unknown
+from lsoc_env.base.errors import InputError, listing, unknown
 from lsoc_env.base.user_code import UserObject, load_module
 from lsoc_env.engine.ledger import COMMON
 from lsoc_env.model.added import Added, AddedResource, as_part_error
@@ -17,6 +19,15 @@ from lsoc_env.model.observed import DERIVED
 from lsoc_env.model.part import Part, Resource, StateVariable
 from lsoc_env.model.problem import Problem
 
+METHODS = (
+    "start",
+    "observe",
+    "change_loads",
+    "after_flows",
+    "after_failures",
+    "prices",
+    "owed_kwh",
+)
 # These have a meaning to the engine, the baselines, the graphs or the results in any task.
 TAKEN = {
     "kind": "contracts vehicles solar batteries generators",
@@ -45,6 +56,7 @@ def with_added(problem: Problem, factory: Any) -> Problem:
             if isinstance(value, np.ndarray):
                 vars(part)[name] = frozen(value.copy())
     with as_part_error(type(part).__name__, "as it is declared"):
+        _check_methods(part)
         _check_names(problem, part)
         for name, variable in part.state_variables().items():
             _check_variable(problem, name, variable)
@@ -52,6 +64,7 @@ def with_added(problem: Problem, factory: Any) -> Problem:
         if isinstance(part, Resource):
             _check_units(problem, part)
         added = (AddedResource if isinstance(part, Resource) else Added)(UserObject(part))
+        pickle.dumps(added)  # a part that cannot reach a worker fails here, under its name
     notes = problem.notes
     if added.prices() and not problem.dollars:
         notes += (f"warning: the prices of {added.label} have no effect unless dollars is on",)
@@ -71,6 +84,19 @@ def _loaded(factory: Any) -> Any:
     if not (home and name.isidentifier()):
         home, name = str(factory), "make"
     return getattr(load_module(home), name)
+
+
+def _check_methods(part: Part) -> None:
+    """One that is misnamed would never be called."""
+    known = [name for name in dir(Resource) if not name.startswith("_")]
+    base = Resource if isinstance(part, Resource) else Part
+    for name in sorted(set(dir(type(part))) - set(dir(base))):
+        if name in known:
+            raise InputError(f"{name} is for a Resource, and this is a Part")
+        if not name.startswith("_") and difflib.get_close_matches(name, known, cutoff=0.85):
+            raise InputError(f"{unknown('name', name, known)}; begin one of your own with _")
+    if base is Part and all(getattr(type(part), name) is getattr(Part, name) for name in METHODS):
+        raise InputError(f"it would do nothing, as it defines none of {listing(METHODS)}")
 
 
 def _claims(part: Any) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import threading
 from dataclasses import fields, replace
 
 import gymnasium
@@ -219,6 +220,11 @@ def test_a_resource_at_no_load_can_bring_feeders_back():
     assert not info["unit_rewards"][-8:].any()
 
 
+def test_masks_that_read_the_budgets_agree_with_the_rejections():
+    line = "return (hour.state['hours_left'][:, :2, None] % 2 == 0) | (np.arange(2) == 0)"
+    check_part(doing("allowed", line, Resource), hours=8)
+
+
 def test_a_load_that_is_cut_off_exports_nothing():
     units = {"kind": "huge", "n_choices": 2, "load": [0, 0], "kw": [1, 1]}
     huge = part(Resource, **units, act=lambda self, hour: -1e4)
@@ -374,6 +380,13 @@ FAULTS = {
     "must be like": declaring(prices=lambda self: {"trips": 5}),
     "its size is 8": variable(3, 0, 1, of="feeder"),
     "finite bounds": variable(1, 0, np.inf),
+    "did you mean 'after_flows'": doing("after_flow", "pass"),
+    "did you mean 'changes_failures'": declaring(change_failures=True),
+    "act is for a Resource": doing("act", "pass"),
+    "it would do nothing": doing("run", "pass"),
+    "would be lost": doing("change_loads", "return hour.net_load_kw * 2"),
+    "return nothing": doing("observe", "return dict(observation)"),
+    "pickle": declaring(lock=threading.Lock()),
     "does not repeat": doing("after_flows", "hour.state['mine'] = np.random.random()"),
     "changes itself": doing("after_flows", "self.last = hour.index[0]"),
     "get mixed": doing("after_flows", "hour.state['mine'] = hour.state['cloud'].mean()"),
