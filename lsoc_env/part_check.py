@@ -8,6 +8,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 from lsoc_env.base.user_code import UserObject
+from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.model.added import AddedResource, as_part_error
 from lsoc_env.model.problem import Problem
 from lsoc_env.task.added import with_added
@@ -15,21 +16,24 @@ from lsoc_env.task.build import make_problem
 from lsoc_env.vector import LoadCurtailmentVectorEnv
 
 SEEDS = (0, 1, 2)
-ACTING = 0.3  # the share of entries that make a random request
+ACTING, HELD_HOURS = 0.4, 8  # the share of entries that make a random request; and for how long
 
 Record = dict[str, Array]  # each (hours, envs, ...)
 
 
-def check_part(factory: Any, task: str = "lsoc/EventSmall-v1", **settings: Any) -> None:
+def check_part(
+    factory: Any, task: str = "lsoc/EventSmall-v1", policy: Any = None, **settings: Any
+) -> None:
     """Play a few episodes with a part, and raise at its first fault.
 
-    It checks that a seed repeats, that a batch equals single envs, that the part keeps nothing in
-    itself, that masks agree with rejections, and that a resource at
-    choice 0 changes no reward. Every step checks the rest, such as the bounds of its state.
+    Under random requests, it checks that a seed repeats, that a batch equals single envs, that the
+    part keeps nothing in itself, that masks agree with rejections, and that a resource at choice 0
+    changes no reward. Every step checks the rest, such as the bounds of its state.
 
     Args:
         factory: As an entry of the setting `parts`.
         task: An env id.
+        policy: A factory of a policy to play instead, for what random requests seldom reach.
         settings: Changes to the task. Its `parts` are those that this one builds on.
 
     Raises:
@@ -40,6 +44,14 @@ def check_part(factory: Any, task: str = "lsoc/EventSmall-v1", **settings: Any) 
     added, rng = problem.added[-1], np.random.default_rng(0)
     shape = problem.hours, len(SEEDS), len(problem.n_choices)
     actions = rng.integers(problem.n_choices, size=shape) * (rng.random(shape) < ACTING)
+    actions[:, 1:] = actions[np.arange(problem.hours) // HELD_HOURS, 1:]  # the first env's vary
+    for env, seed in enumerate(SEEDS if policy else ()):
+        single, agent = LoadCurtailmentEnv(problem=problem), policy(problem)
+        agent.reset()
+        observation = single.reset(seed=seed)[0]
+        for action in actions[:, env]:
+            action[:] = agent.act(observation)
+            observation = single.step(action)[0]
 
     def same(first: Record, second: Record, fault: str) -> None:
         for name in first:

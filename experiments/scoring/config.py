@@ -56,6 +56,7 @@ class Config(Settings):
     policies: tuple[str, ...] = Field(
         default=("sla", "vfa", "cfa", "rh", "base", "none"), min_length=1
     )
+    env: str | None = None  # an id, whose settings `task` then changes
     suite: str | None = None  # a published one, which settles the task and the scenarios
     protocol: Literal["plan", "closed-loop", "both"] = "both"
     scenarios: int = Field(default=50, ge=1, le=LIMITS["scenarios"])
@@ -112,6 +113,8 @@ class Config(Settings):
         check_version(content.get("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
         try:
             defaults = _settled_by(content["suite"]) if "suite" in content else {}
+            if "env" in content:
+                defaults["task"] = task_settings(str(content["env"]))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         config = cls.parse(overlay({"name": path.stem} | defaults, content), path)
@@ -124,13 +127,18 @@ class Config(Settings):
         def beside(name: str) -> str:
             return os.path.normpath(path.parent / name)
 
+        def part_beside(part: Any) -> Any:
+            if isinstance(part, dict):
+                return part | {"part": part_beside(part.get("part"))}
+            return beside(part) if isinstance(part, str) and ".py" in part else part
+
         def is_name(grid: str) -> bool:
             return grid.lower() in CITY_NAMES or (
                 grid.isidentifier() and not (path.parent / grid).exists()
             )
 
         files: dict[str, Any] = {}
-        files["parts"] = [beside(p) if ".py" in str(p) else p for p in config.task.parts]
+        files["parts"] = list(map(part_beside, config.task.parts))
         for key in ("grid", "history", "forecast", "contracts", "sources", "temperature"):
             value = getattr(config.task, key)
             if isinstance(value, str) and not (key == "grid" and is_name(value)):

@@ -31,7 +31,9 @@ def as_part_error(name: str, when: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         hint = ""
-        if "read-only" in str(error):
+        if "'Hour' object has no" in str(error):
+            hint = "; docs/your-parts.md lists the attributes, and from which method each is known"
+        elif "read-only" in str(error):
             hint = (
                 "; a part writes only its own state and tallies, net_load_kw in change_loads, and "
                 "with changes_failures = True, hazard in after_flows and next_out in after_failures"

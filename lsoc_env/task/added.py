@@ -48,8 +48,8 @@ TAKEN = {
 
 def with_added(problem: Problem, factory: Any) -> Problem:
     """`factory` makes a Part from the Problem; or it names one that does, or is a Part."""
-    with as_part_error(name_of(factory), "on building"):
-        part = copy.copy(factory if isinstance(factory, Part) else _loaded(factory)(problem))
+    with as_part_error(_name_of(factory), "on building"):
+        part = copy.copy(factory if isinstance(factory, Part) else _built(factory, problem))
         if not isinstance(part, Part):
             raise InputError(f"its factory must return an lsoc_env.Part, not {type(part).__name__}")
         for name, value in vars(part).items():  # envs, threads and policies all share them
@@ -71,19 +71,23 @@ def with_added(problem: Problem, factory: Any) -> Problem:
     return replace(problem, added=(*problem.added, added), notes=notes)
 
 
-def name_of(factory: Any) -> str:
-    if isinstance(factory, str | os.PathLike):
+def _name_of(factory: Any) -> str:
+    if isinstance(factory, str | os.PathLike | dict):
         return str(factory)
     return str(getattr(factory, "__name__", type(factory).__name__))
 
 
-def _loaded(factory: Any) -> Any:
-    if not isinstance(factory, str | os.PathLike):
-        return factory
-    home, _, name = str(factory).rpartition(":")
-    if not (home and name.isidentifier()):
-        home, name = str(factory), "make"
-    return getattr(load_module(home), name)
+def _built(factory: Any, problem: Problem) -> Any:
+    """A table names its factory under `part`, and its other keys are that one's keywords."""
+    options = dict(factory) if isinstance(factory, dict) else {"part": factory}
+    factory = options.pop("part", None)
+    if isinstance(factory, str | os.PathLike):
+        home, _, name = str(factory).rpartition(":")
+        home, name = (home, name) if home and name.isidentifier() else (str(factory), "make")
+        factory = getattr(load_module(home), name)
+    if not callable(factory):
+        raise InputError('give one factory, "file.py:make", or {"part": "file.py:make", ...}')
+    return factory(problem, **options)
 
 
 def _check_methods(part: Part) -> None:
@@ -154,7 +158,12 @@ def _check_draws_and_prices(problem: Problem, part: Part) -> None:
         if name not in tallies:
             raise unknown("tally", name, tallies)
         kind, usd = price if isinstance(price, tuple | list) and len(price) == 2 else ("", 0)
-        if not (isinstance(kind, str) and kind.isidentifier() and math.isfinite(usd)):
+        if not (
+            isinstance(kind, str)
+            and kind.isidentifier()
+            and np.ndim(usd) == 0
+            and math.isfinite(usd)
+        ):
             raise InputError(f"the price of {name!r} must be like ('carbon', 0.05), not {price!r}")
 
 
@@ -163,7 +172,9 @@ def _check_units(problem: Problem, part: Resource) -> None:
     if not _is_count(part.n_choices) or not 2 <= part.n_choices <= 30_000:
         raise InputError(f"n_choices must be a whole number of at least 2, not {part.n_choices!r}")
     if not _are_indices(part.load, -1, n_loads):
-        raise InputError(f"load must hold an index from -1 to {n_loads - 1} for each unit")
+        raise InputError(
+            f"load must be a list with an index from -1 to {n_loads - 1} for each unit"
+        )
     if kw.shape != np.shape(part.load) or not (np.isfinite(kw) & (kw >= 0)).all():
         raise InputError(f"kw must hold a size of at least 0 for each of {len(part.load)} units")
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 import experiments
-from lsoc_env import InputError
+from experiments.scoring.config import Config
+from lsoc_env import InputError, make_problem
 from lsoc_env.base.errors import warn_once
 from tests.cases import ROOT, rows_of
 
@@ -89,3 +90,19 @@ def test_training_takes_parts(algorithm, flags, lsoc, monkeypatch):
     lsoc("train", *task, *small, "--algorithm", algorithm, "--out", "run")
     board = experiments.evaluate(["run/model.zip"], TOWN, 2, parts=task[3::2], records=True)[1]
     assert (board["eased_kwh"] == 0).all() and len(board) >= 2
+
+
+def test_a_study_names_its_env_and_passes_keywords_to_a_part(lsoc):
+    Path("folder").mkdir()
+    Path("folder/fee.py").write_text(
+        "import lsoc_env\nclass Fee(lsoc_env.Part):\n    def __init__(self, problem, usd):\n"
+        "        self.usd = usd\n"
+        "    def prices(self):\n        return {'trips': ('tolls', self.usd)}\n"
+    )
+    text = f'env = "{TOWN}"\n[task]\nhours = 6\n'
+    Path("folder/plain.toml").write_text(text)
+    Path("folder/fee.toml").write_text(text + 'parts = [{ part = "fee.py:Fee", usd = 7 }]')
+    plain, fee = (
+        Config.read(Path(f"folder/{name}.toml")).task.build() for name in ("plain", "fee")
+    )
+    assert plain.key == make_problem(TOWN, hours=6).key and fee.added_parts[0].usd == 7

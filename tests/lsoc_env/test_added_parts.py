@@ -220,6 +220,23 @@ def test_a_resource_at_no_load_can_bring_feeders_back():
     assert not info["unit_rewards"][-8:].any()
 
 
+def test_the_check_finds_a_fault_that_only_a_lasting_request_shows():
+    line = "hour.state['mine'] = (hour.state['mine'] + 1 / 7.5) * hour.choice"
+    with pytest.raises(InputError, match="outside its bounds"):
+        check_part(doing("act", line, Resource), hours=24)
+
+
+def test_the_check_plays_a_policy_to_reach_what_chance_does_not():
+    class Last:
+        def __init__(self, problem):
+            self.act, self.reset = lambda _: problem.n_choices - 1, lambda: None
+
+    rare = doing("act", "assert (hour.choice < 999).any()", Resource, n_choices=1000)
+    check_part(rare, hours=3)
+    with pytest.raises(InputError, match="AssertionError"):
+        check_part(rare, policy=Last, hours=3)
+
+
 def test_masks_that_read_the_budgets_agree_with_the_rejections():
     line = "return (hour.state['hours_left'][:, :2, None] % 2 == 0) | (np.arange(2) == 0)"
     check_part(doing("allowed", line, Resource), hours=8)
@@ -361,14 +378,14 @@ FAULTS = {
     "read-only.*net_load_kw": doing("after_flows", "hour.net_load_kw *= 2"),
     "'mien'.*not declared": doing("after_flows", "hour.state['mien'] = 0"),
     "hour.hazzard is not declared": doing("after_flows", "hour.hazzard = 1"),
-    "no attribute 'loading'": doing("change_loads", "hour.loading"),
+    "no attribute 'loading'.*from which method": doing("change_loads", "hour.loading"),
     r"shape \(3, 2\), not \(2,\)": doing("after_flows", "hour.state['mine'] = [0, 1]"),
     "'oil'.*outside its bounds": doing("observe", "observation['oil'] += 1000"),
     "whole numbers": doing("observe", "observation['feeders_out'] /= 2"),
     "in observe.*read-only": doing("observe", "hour.state['mine'] += 1"),
     "choice 0 must always": doing("allowed", "return False", Resource),
     "stands at no load": doing("act", "return 1", Resource, load=[0, -1]),
-    "index from -1 to": declaring(Resource, load=[0, 1000]),
+    "a list with an index": declaring(Resource, load=[0, 1000]),
     "kw must hold": declaring(Resource, kw=[1]),
     "n_choices": declaring(Resource, n_choices=1),
     "kind 'solar' belongs to Solar": declaring(Resource, kind="solar"),
@@ -378,6 +395,7 @@ FAULTS = {
     "plain name": declaring(tallies=("=cmd()",)),
     "did you mean 'generated_kwh'": declaring(prices=lambda self: {"generated": ("carbon", 1)}),
     "must be like": declaring(prices=lambda self: {"trips": 5}),
+    "price of 'trips'": declaring(prices=lambda self: {"trips": ("tolls", np.ones(2))}),
     "its size is 8": variable(3, 0, 1, of="feeder"),
     "finite bounds": variable(1, 0, np.inf),
     "did you mean 'after_flows'": doing("after_flow", "pass"),
@@ -403,6 +421,11 @@ def test_a_fault_is_reported_with_the_parts_name(message):
 def test_two_parts_that_clash_are_both_named_and_so_is_a_wrong_factory():
     with pytest.raises(InputError, match=r"part Mine, .*'storm' belongs to Storm"):
         make_problem("Small", parts=[EXAMPLES["storm"], variable(1, 0, 1, name="storm")])
-    for factory, cause in [(repr, "not str"), ("no.py:make", "no.py"), ("no:make", "No module")]:
+    for factory, cause in [
+        (repr, "not str"),
+        ({"n": 1}, "give one factory"),
+        ("no.py:make", "no.py"),
+        ("no:make", "No module"),
+    ]:
         with pytest.raises(InputError, match=f"on building.*{cause}"):
             make_problem("Small", parts=[factory])
