@@ -9,7 +9,6 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 from experiments.bench import deciding, stepping
 from experiments.bench.stepping import BATCH, CASES, PEER, Figures
@@ -42,14 +41,12 @@ _RATIOS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--only", type=flags.names, default=PARTS, metavar="A,B", help=", ".join(PARTS)
-    )
+    flags.add_names(parser, "--only", "A,B", ", ".join(PARTS), default=PARTS)
     parser.add_argument(
         "--env", metavar="ID", help="of steps, scale and memory, only those of this task"
     )
     parser.add_argument("--quick", action="store_true", help="the small grid and few steps")
-    parser.add_argument("--out", type=Path, metavar="FILE.json")
+    flags.add_path(parser, "--out", "FILE.json")
 
 
 def _jobs(quick: bool, cases: list[str]) -> dict[str, list[Callable[[], Figures]]]:

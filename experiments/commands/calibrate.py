@@ -21,12 +21,8 @@ EXAMPLE = "lsoc calibrate --grid small --time 2010-07-06T10:00 --scale 1.2 --out
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=Path, default=Path("library"), metavar="DIR", help="(library)"
-    )
-    parser.add_argument(
-        "--policies", type=flags.names, default=list(ITERATIONS), metavar="A,B", help="(cfa,vfa)"
-    )
+    flags.add_path(parser, "--out", "DIR", "(library)", default=Path("library"))
+    flags.add_names(parser, "--policies", "A,B", "(cfa,vfa)", default=list(ITERATIONS))
     parser.add_argument(
         "--min-probability",
         type=flags.at_least(0, float),
@@ -34,12 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="of an N-2 case, given one failure (0.002)",
     )
-    parser.add_argument(
-        "--iterations",
-        type=flags.at_least(1),
-        metavar="N",
-        help="(100 for CFA, 50 for VFA; a fifth when warm)",
-    )
+    flags.add_count(parser, "--iterations", "(100 for CFA, 50 for VFA; a fifth when warm)")
     parser.add_argument("--cold", action="store_true", help="ignore earlier calibrations")
     flags.add_worker_flags(parser)
     add_situation_flags(parser)

@@ -57,25 +57,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--suite", metavar="NAME", help=", ".join(SUITES))
     flags.add_rows(parser)
-    parser.add_argument(
-        "--episodes",
-        type=flags.at_least(1),
-        metavar="N",
-        help="in all cities together (100)",
-    )
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="(results/evaluation)",
-    )
+    flags.add_count(parser, "--episodes", "in all cities together (100)")
+    flags.add_path(parser, "--out", "DIR", "(results/evaluation)")
     flags.add_sampling_flags(parser)
     parser.add_argument("--split", choices=SPLITS, help="which seeds (test)")
-    parser.add_argument(
+    flags.add_path(
+        parser,
         "--secret",
-        type=Path,
-        metavar="FILE",
-        help="from which private seeds follow; made if absent (without it, new seeds each time)",
+        "FILE",
+        "from which private seeds follow; made if absent (without it, new seeds each time)",
     )
     parser.add_argument("--no-bound", action="store_true", help="skip the bound, and so the gap")
     flags.add_solver(parser)

@@ -63,6 +63,18 @@ def given(args: argparse.Namespace, flags: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in flags if (value := getattr(args, name, None)) is not None}
 
 
+def add_count(parser: Any, flag: str, text: str, least: int = 1, **more: Any) -> None:
+    parser.add_argument(flag, type=at_least(least), metavar="N", help=text, **more)
+
+
+def add_path(parser: Any, flag: str, metavar: str, text: str | None = None, **more: Any) -> None:
+    parser.add_argument(flag, type=Path, metavar=metavar, help=text, **more)
+
+
+def add_names(parser: Any, flag: str, metavar: str, text: str, **more: Any) -> None:
+    parser.add_argument(flag, type=names, metavar=metavar, help=text, **more)
+
+
 def add_file_flags(
     parser: argparse.ArgumentParser, only: Iterable[str] = FileFormat.model_fields
 ) -> None:
@@ -79,12 +91,7 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_grid_seed(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--grid-seed",
-        type=at_least(0),
-        metavar="N",
-        help="seed of the city, feeder ages and contracts (0)",
-    )
+    add_count(parser, "--grid-seed", "seed of the city, feeder ages and contracts (0)", least=0)
 
 
 def add_grid_argument(parser: argparse.ArgumentParser) -> None:
@@ -172,9 +179,7 @@ def add_env_flags(parser: argparse.ArgumentParser, default: str = "lsoc/Exp1-v0"
         metavar="ID",
         help=f"a task's id, MODULE:ID for one that you register, or a study's TOML ({default})",
     )
-    parser.add_argument(
-        "--cities", type=at_least(1), metavar="N", help="so many of the split's, not the task's own"
-    )
+    add_count(parser, "--cities", "so many of the split's, not the task's own")
     add_world_flags(parser)
 
 
@@ -184,18 +189,15 @@ def add_sampling_flags(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="draw episodes by severity from a screened pool, and weight them; for heavy tails",
     )
-    parser.add_argument(
+    add_count(
+        parser,
         "--pool",
-        type=at_least(1),
-        metavar="N",
-        help=f"episodes to screen for that ({POOL_PER_EPISODE} for each that is played)",
+        f"episodes to screen for that ({POOL_PER_EPISODE} for each that is played)",
     )
 
 
 def add_rows(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--rows", type=Path, metavar="DIR", help="a folder of your own stored rows of the suite"
-    )
+    add_path(parser, "--rows", "DIR", "a folder of your own stored rows of the suite")
 
 
 def add_solver(parser: argparse.ArgumentParser) -> None:
@@ -203,7 +205,7 @@ def add_solver(parser: argparse.ArgumentParser) -> None:
 
 
 def add_worker_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--jobs", type=at_least(1), metavar="N", help="processes (all cores)")
+    add_count(parser, "--jobs", "processes (all cores)")
     parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to work on instead")
 
 

@@ -1,7 +1,6 @@
 """Write the DC flow in every cable, transformer and secondary link, at nominal load."""
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 
@@ -16,9 +15,9 @@ EXAMPLE = "lsoc flow paper --fail F1,F2 --out flow.csv"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_grid_argument(parser)
-    parser.add_argument("--fail", type=flags.names, default=[], metavar="F1,F2", help="feeders out")
+    flags.add_names(parser, "--fail", "F1,F2", "feeders out", default=[])
     flags.add_transfer(parser)
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
+    flags.add_path(parser, "--out", "FILE.csv", required=True)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -29,14 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="the history, CSV, xlsx, Parquet or Green Button XML; packed, or a folder",
     )
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
+    flags.add_path(parser, "--out", "FILE.csv", required=True)
     parser.add_argument(
         "--time", type=flags.local_time, help="first hour (the one after the history)"
     )
-    parser.add_argument("--hours", type=flags.at_least(1), default=15, metavar="N", help="(15)")
-    parser.add_argument(
-        "--days", type=flags.at_least(0), default=28, metavar="N", help="to backtest (28)"
-    )
+    flags.add_count(parser, "--hours", "(15)", default=15)
+    flags.add_count(parser, "--days", "to backtest (28)", least=0, default=28)
     parser.add_argument(
         "--holidays",
         default="US",

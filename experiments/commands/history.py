@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, help="CSV, xlsx, Parquet or Green Button XML; packed, or a folder"
     )
-    parser.add_argument("--out", type=Path, metavar="FILE.csv", help="timestamp, then kW by series")
+    flags.add_path(parser, "--out", "FILE.csv", "timestamp, then kW by series")
     flags.add_file_flags(parser)
 
 

@@ -48,24 +48,12 @@ EXAMPLE = "lsoc plan --grid small --fail F1,F2 --time 2010-07-06T10:00 --scale 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--fail", type=flags.names, default=[], metavar="F1,F2", help="feeders out now"
-    )
-    parser.add_argument(
-        "--notices", type=Path, metavar="FILE", help="those given: the last call's output"
-    )
-    parser.add_argument(
-        "--out", type=Path, default=Path("plan.csv"), metavar="FILE.csv", help="(plan.csv)"
-    )
+    flags.add_names(parser, "--fail", "F1,F2", "feeders out now", default=[])
+    flags.add_path(parser, "--notices", "FILE", "those given: the last call's output")
+    flags.add_path(parser, "--out", "FILE.csv", "(plan.csv)", default=Path("plan.csv"))
     parser.add_argument("--policy", help="as for `lsoc evaluate` (sla; vfa with --library)")
-    parser.add_argument("--library", type=Path, metavar="DIR", help="what `lsoc calibrate` wrote")
-    parser.add_argument(
-        "--replans",
-        type=flags.at_least(0),
-        default=3,
-        metavar="N",
-        help="after AC finds more overload (3)",
-    )
+    flags.add_path(parser, "--library", "DIR", "what `lsoc calibrate` wrote")
+    flags.add_count(parser, "--replans", "after AC finds more overload (3)", least=0, default=3)
     add_situation_flags(parser)
     group = parser.add_argument_group("heat, sources and dollars, which any of these turns on")
     air = group.add_mutually_exclusive_group()
@@ -73,9 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     air.add_argument("--temperature", metavar="FILE", help="or a series of them")
     flags.add_temperature_options(group)
     group.add_argument("--sources", metavar="FILE", help="a table (the grid's own storage and PV)")
-    group.add_argument(
-        "--measured", type=Path, metavar="FILE", help="temperatures, charge and more"
-    )
+    flags.add_path(group, "--measured", "FILE", "temperatures, charge and more")
     group.add_argument(
         "--budget", type=flags.at_least(1), metavar="HOURS", help="for each contract"
     )

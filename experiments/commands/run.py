@@ -27,17 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "study", help="event, exp1 to exp5, all, sensitivity, frontier, ablation, or a TOML file"
     )
-    parser.add_argument(
-        "--out", type=Path, default=Path("results"), metavar="DIR", help="(results)"
-    )
-    parser.add_argument(
-        "--policies", type=flags.names, metavar="A,B", help="names, saved models or file.py:factory"
-    )
+    flags.add_path(parser, "--out", "DIR", "(results)", default=Path("results"))
+    flags.add_names(parser, "--policies", "A,B", "names, saved models or file.py:factory")
     parser.add_argument("--protocol", choices=["plan", "closed-loop", "both"], help="(both)")
-    parser.add_argument("--scenarios", type=flags.at_least(1), metavar="N", help="(the study's)")
-    parser.add_argument(
-        "--seed", type=flags.at_least(0), metavar="N", help="of scenarios and calibration (0)"
-    )
+    flags.add_count(parser, "--scenarios", "(the study's)")
+    flags.add_count(parser, "--seed", "of scenarios and calibration (0)", least=0)
     parser.add_argument(
         "--quick", action="store_true", help="few scenarios and iterations, for a first look"
     )

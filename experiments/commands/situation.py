@@ -20,7 +20,7 @@ def add_situation_flags(parser: argparse.ArgumentParser) -> None:
         type=flags.local_time,
         help="now, on the hour (the end of the history, or the forecast's start)",
     )
-    parser.add_argument("--hours", type=flags.at_least(1), metavar="N", help="to plan for (15)")
+    flags.add_count(parser, "--hours", "to plan for (15)")
     parser.add_argument(
         "--scale", type=flags.scale, default=1.0, help="multiplies demand, or auto (1)"
     )
@@ -39,9 +39,7 @@ def add_situation_flags(parser: argparse.ArgumentParser) -> None:
         metavar="F1=3",
         help="outages that begin in so many hours",
     )
-    parser.add_argument(
-        "--seed", type=flags.at_least(0), metavar="N", help="of sampled scenarios (0)"
-    )
+    flags.add_count(parser, "--seed", "of sampled scenarios (0)", least=0)
     flags.add_solver(parser)
 
 

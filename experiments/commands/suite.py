@@ -50,9 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="for one policy, such as seed=1; may be repeated",
     )
-    storing.add_argument(
-        "--rows", type=Path, metavar="DIR", help="where to write (in a checkout, the package's own)"
-    )
+    flags.add_path(storing, "--rows", "DIR", "where to write (in a checkout, the package's own)")
     flags.add_worker_flags(storing)
     flags.add_time_limit(storing)
     flags.add_rows(add(_table, "print the stored rows as a Markdown table"))
@@ -60,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(_check, "replay the actions that each stored row holds, to find a stale one")
     )
     freezing = add(_freeze, "screen the suite's pool anew, and write its episodes")
-    freezing.add_argument("--out", type=Path, metavar="FILE", help="(in a checkout, its own file)")
+    flags.add_path(freezing, "--out", "FILE", "(in a checkout, its own file)")
     flags.add_worker_flags(freezing)
 
 

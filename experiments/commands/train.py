@@ -7,7 +7,6 @@ DIR gets model.zip, checkpoint.zip and TensorBoard logs.
 
 import argparse
 from functools import partial
-from pathlib import Path
 
 from experiments.commands import flags
 from experiments.output.terminal import say
@@ -24,7 +23,7 @@ HINDSIGHT_DEFAULTS = {"steps": 110_000, "envs": 24, "learning_rate": 0.005, "clo
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    flags.add_path(parser, "--out", "DIR", required=True)
     algorithms = ["maskable-ppo", "ppo", "hindsight"]
     parser.add_argument("--algorithm", choices=algorithms, help="(maskable-ppo)")
     parser.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint")
@@ -39,9 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("threads", 1, "for torch"),
     ]:
         described = f"{text} ({_defaults(name)})"
-        parser.add_argument(
-            f"--{name.replace('_', '-')}", type=flags.at_least(least), metavar="N", help=described
-        )
+        flags.add_count(parser, f"--{name.replace('_', '-')}", described, least)
     parser.add_argument(
         "--learning-rate",
         type=flags.at_least(0, float),

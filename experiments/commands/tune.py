@@ -19,21 +19,16 @@ EXAMPLE = "lsoc tune --policy heat-rule --env lsoc/Event-v0 --cities 8 --out min
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--policy", choices=list(DEVIATIONS), default="rule", help="(rule)")
-    parser.add_argument("--out", type=Path, metavar="FILE.json", help="(the policy's name)")
+    flags.add_path(parser, "--out", "FILE.json", "(the policy's name)")
     for name, default, text in [
         ("generations", 24, "of ten or twelve candidates"),
         ("episodes", 24, "for each generation"),
         ("seed", 0, "of the search"),
     ]:
         least, described = min(default, 1), f"{text} ({default})"
-        parser.add_argument(
-            f"--{name}", type=flags.at_least(least), default=default, metavar="N", help=described
-        )
-    parser.add_argument(
-        "--pool",
-        type=flags.at_least(1),
-        metavar="N",
-        help=f"episodes to screen in each city ({POOL_PER_EPISODE} times --episodes)",
+        flags.add_count(parser, f"--{name}", described, least, default=default)
+    flags.add_count(
+        parser, "--pool", f"episodes to screen in each city ({POOL_PER_EPISODE} times --episodes)"
     )
     flags.add_worker_flags(parser)
     flags.add_env_flags(parser, "lsoc/Event-v0")
