@@ -51,23 +51,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _jobs(quick: bool, cases: list[str]) -> dict[str, list[Callable[[], Figures]]]:
     grid, steps, episodes, printed = ("small", 200, 1, 1) if quick else ("paper", 30_000, 10, 7)
-    size = ("--grid", grid, *["--quick"] * quick)
+    size, long_run = ("--grid", grid, *["--quick"] * quick), 2000 if quick else 1_000_000
+    stepped = [partial(stepping.peers, grid)]
+    stepped += [partial(stepping.single, case, grid, steps) for case in cases]
+    for threads in (1, 2):
+        stepped += [partial(stepping.batched, case, grid, 5 * steps, threads) for case in cases]
+    tabulated = [case for case in ("Heatwave", "Exp1") if case in cases]
+    stepped += [partial(stepping.untabulated, case, grid, steps // 2) for case in tabulated]
+    large = [case for case in ("Exp1", "Event-v1") if case in cases]
     return {
-        "steps": [
-            partial(stepping.peers, grid),
-            *(partial(stepping.single, case, grid, steps) for case in cases),
-            *(
-                partial(stepping.batched, case, grid, 5 * steps, threads)
-                for threads in (1, 2)
-                for case in cases
-            ),
-            *(
-                partial(stepping.untabulated, case, grid, steps // 2)
-                for case in ("Heatwave", "Exp1")
-                if case in cases
-            ),
-        ]
-        * (1 if quick else ROUNDS),
+        "steps": [*stepped] * (1 if quick else ROUNDS),
         "lookahead": [
             *(
                 partial(deciding.rolling, grid, solver, episodes, printed)
@@ -85,17 +78,8 @@ def _jobs(quick: bool, cases: list[str]) -> dict[str, list[Callable[[], Figures]
         ],
         "start": [partial(deciding.start_up, grid)],
         "run": [partial(deciding.cold_run, *size)],
-        "scale": [
-            partial(stepping.scaled, case, grid, factor, 600)
-            for case in ("Exp1", "Event-v1")
-            if case in cases
-            for factor in (1, 3, 10)
-        ],
-        "memory": [
-            partial(stepping.endurance, case, grid, 2000 if quick else 1_000_000)
-            for case in ("Exp1", "Event-v1")
-            if case in cases
-        ],
+        "scale": [partial(stepping.scaled, c, grid, n, 600) for c in large for n in (1, 3, 10)],
+        "memory": [partial(stepping.endurance, case, grid, long_run) for case in large],
     }
 
 
@@ -106,13 +90,9 @@ def run(args: argparse.Namespace) -> None:
     if not cases:
         raise unknown("task", args.env, dict.fromkeys(env_id for env_id, _ in CASES.values()))
     require("psutil", "bench")
-    jobs = [
-        job
-        for part, of_part in _jobs(args.quick, cases).items()
-        if part in args.only
-        for job in of_part
-    ]
-    jobs.insert(0, partial(stepping.compile_kernels, cases))
+    jobs: list[Callable[[], Figures]] = [partial(stepping.compile_kernels, cases)]
+    for part, of_part in _jobs(args.quick, cases).items():
+        jobs += of_part if part in args.only else []
     figures: Figures = {}
     with progress("measuring", len(jobs)) as advance:
         for job in jobs:
@@ -123,13 +103,9 @@ def run(args: argparse.Namespace) -> None:
     ratios = {
         name: figures[a] / figures[b] for name, (a, b) in _RATIOS.items() if {a, b} <= set(figures)
     }
-    show_table(
-        "Measured", ["", "value"], [[name, number(value, 2)] for name, value in figures.items()]
-    )
+    show_table("Measured", ["", "value"], [[name, number(v, 2)] for name, v in figures.items()])
     if ratios:
-        show_table(
-            "Ratios", ["", "times"], [[name, number(value)] for name, value in ratios.items()]
-        )
+        show_table("Ratios", ["", "times"], [[name, number(v)] for name, v in ratios.items()])
     if args.out:
         about = {"format_version": FORMAT_VERSION, "versions": system(), "cores": os.cpu_count()}
         write_json(args.out, about | {"quick": args.quick, "figures": figures, "ratios": ratios})

@@ -25,10 +25,7 @@ def run(args: argparse.Namespace) -> None:
     for path, status in cache.entries():
         sizes[path.parent.name].append(status.st_size / 1e6)
     if sizes:
-        rows = [
-            [kind, len(megabytes), number(sum(megabytes))]
-            for kind, megabytes in sorted(sizes.items())
-        ]
+        rows = [[kind, len(mb), number(sum(mb))] for kind, mb in sorted(sizes.items())]
         show_table("The cache", ["kind", "entries", "MB"], rows)
     used, most = sum(map(sum, sizes.values())), cache.most_bytes() / 1e6
     say(f"{cache.folder()} holds {used:,.1f} of at most {most:,.0f} MB")

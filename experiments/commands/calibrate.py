@@ -44,11 +44,10 @@ def run(args: argparse.Namespace) -> None:
     outages = cases(problem, args.min_probability)
     flags.prepare_folder(args.out)
     with workers(args.jobs, args.cluster):
-        entries = list(
-            build_library(args.out, task, problem, outages, args.policies, options, args.cold)
-        )
+        built = build_library(args.out, task, problem, outages, args.policies, options, args.cold)
+        entries = sorted(built, key=lambda entry: (len(entry.feeders), entry.feeders, entry.kind))
     rows = []
-    for entry in sorted(entries, key=lambda entry: (len(entry.feeders), entry.feeders, entry.kind)):
+    for entry in entries:
         change = entry.calibration.change
         fifths = np.array_split(change, min(5, len(change)))
         trend = "  ".join(f"{part.mean():.1%}" for part in fifths)

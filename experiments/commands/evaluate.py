@@ -20,7 +20,7 @@ from experiments.output.results import (
     write_rows,
 )
 from experiments.output.tables import Table
-from experiments.output.terminal import note, say, show_table
+from experiments.output.terminal import note, say, show_notes, show_table
 from experiments.scoring.catalogue import SUITES
 from experiments.scoring.episodes import plain, stratified
 from experiments.scoring.evaluation import BOUND, Entry
@@ -126,8 +126,7 @@ def _finish(title: str, board: Leaderboard, out: Path, about: dict[str, Any]) ->
     """Show the tables, write the files, and return the exit code."""
     dollars = bool(board.shown.problem.dollars)
     _show(tables := ranking_tables(title, board.rows, board.results, board.design, dollars))
-    for text in board.notes:
-        note(text)
+    show_notes(board.notes)
     failed = [result for result in board.results if result.error]
     for result in failed:
         note(f"policy {result.entry.label} failed {result.error}", "error")
@@ -157,11 +156,8 @@ def _secret(args: argparse.Namespace) -> str:
 def _about(board: Leaderboard, args: argparse.Namespace, secret: str) -> dict[str, Any]:
     """The content of `run.json`."""
     public, first = args.split != "private", board.cities[0]
-    seeds = {
-        "split": args.split,
-        "first": SEEDS[args.split][0] if public else None,
-        "count": args.episodes,
-    }
+    first_seed = SEEDS[args.split][0] if public else None
+    seeds = {"split": args.split, "first": first_seed, "count": args.episodes}
     if board.design.pool is not None:
         seeds["pool"] = int(board.design.pool.sum())
     if args.cities:

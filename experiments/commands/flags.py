@@ -7,7 +7,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from experiments.output.terminal import note
+from experiments.output.terminal import note, show_notes
 from experiments.scoring.strata import POOL_PER_EPISODE
 from lsoc_env.base.errors import InputError
 from lsoc_env.flow.ac import nominal_factors
@@ -104,8 +104,7 @@ def open_grid(args: argparse.Namespace) -> Grid:
     grid = load_grid(args.grid, args.grid_seed or 0, **file_options(args))
     if hasattr(args, "transfer"):
         grid = with_transfer(grid, bool(args.transfer))
-    for text in notes_for(grid.notes, is_ac=False):
-        note(text)
+    show_notes(notes_for(grid.notes, is_ac=False))
     if args.grid.lower() not in CITY_NAMES and "does not converge" not in " ".join(grid.notes):
         try:
             nominal_factors(grid)

@@ -25,10 +25,8 @@ def run(args: argparse.Namespace) -> None:
     grid = flags.open_grid(args)
     network, out, branches = network_of(grid), grid.feeder_mask(args.fail), grid.branches
     flow_kw = network.branch_flows(out, grid.loads.kw - grid.loads.generation_kw)
-    kind, feeder = (
-        np.array(KINDS)[grid.feeders.kind],
-        np.append(grid.feeders.name, "")[grid.feeders.of_branch],
-    )
+    kind = np.array(KINDS)[grid.feeders.kind]
+    feeder = np.append(grid.feeders.name, "")[grid.feeders.of_branch]
     listed = grid.feeders.kind != SUPPLY
     rating_kva = np.where(branches.rating_kva == UNRATED_KVA, np.nan, branches.rating_kva)
     columns = [branches.name, kind, feeder, rating_kva, flow_kw]

@@ -11,7 +11,7 @@ import numpy as np
 
 from experiments.commands import flags
 from experiments.commands.history import read, write_series
-from experiments.output.terminal import note, say, show_table
+from experiments.output.terminal import note, say, show_notes, show_table
 from experiments.scoring.progress import progress
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, check_limit
@@ -61,18 +61,14 @@ def run(args: argparse.Namespace) -> None:
         grid, seed = flags.open_grid(args), args.grid_seed or 0
         kva, texts = spread_over_loads(grid, history.names, kw, history.kw.max(0), seed)
         ahead = replace(ahead, names=grid.loads.name, kw=kva * grid.loads.power_factor)
-        for text in texts:
-            note(text)
+        show_notes(texts)
 
     backtest = _backtest(history, origin, int(hour_of_day(ahead.time[0])), args)
     beside = args.out.with_suffix(".backtest.csv")
     with staged(args.out.parent) as scratch:
         write_series(scratch / args.out.name, ahead)
-        write_csv(
-            scratch / beside.name,
-            ["made_at", "timestamp", "series", "forecast_kw", "actual_kw"],
-            backtest,
-        )
+        header = ["made_at", "timestamp", "series", "forecast_kw", "actual_kw"]
+        write_csv(scratch / beside.name, header, backtest)
     say(f"{args.hours} hours from {ahead.stamps()[0]} are in {args.out}; the backtest is {beside}")
 
 
@@ -81,9 +77,8 @@ def _backtest(
 ) -> list[list[object]]:
     """Forecasts made at the same hour on earlier days, each from the data before it."""
     rows = np.flatnonzero(hour_of_day(history.time) == hour)
-    rows = rows[(rows >= MIN_HISTORY_HOURS) & (rows + args.hours <= origin)][::-1][: args.days][
-        ::-1
-    ]
+    rows = rows[(rows >= MIN_HISTORY_HOURS) & (rows + args.hours <= origin)]
+    rows = rows[max(len(rows) - args.days, 0) :]
     if not len(rows):
         note("there are no days to backtest")
         return []
@@ -92,18 +87,13 @@ def _backtest(
         for number, row in enumerate(rows.tolist()):
             predicted[number] = forecast(history, row, args.hours, args.holidays)
             advance()
-    actual = history.kw[rows[:, None] + np.arange(args.hours)]
-    _show_errors(history.kw.sum(1), rows[:, None] + np.arange(args.hours), predicted.sum(2))
-    stamps, names = history.stamps(), history.names.tolist()
+    target = rows[:, None] + np.arange(args.hours)
+    _show_errors(history.kw.sum(1), target, predicted.sum(2))
+    stamps, names, actual = history.stamps(), history.names.tolist(), history.kw
     return [
-        [
-            stamps[rows[day]],
-            stamps[rows[day] + ahead],
-            names[series],
-            round(value, 3),
-            actual[day, ahead, series],
-        ]
-        for (day, ahead, series), value in np.ndenumerate(predicted)
+        [stamps[rows[day]], stamps[row], names[series], round(value, 3), actual[row, series]]
+        for (day, ahead), row in np.ndenumerate(target)
+        for series, value in enumerate(predicted[day, ahead])
     ]
 
 
@@ -118,8 +108,5 @@ def _show_errors(total: Array, rows: Array, predicted: Array) -> None:
             [name, f"{np.abs(predicted - total[rows]).sum() / size:.2%}"]
             for name, predicted in made.items()
         ]
-        show_table(
-            f"Absolute error over the total load, on {len(rows)} earlier days",
-            ["", "error"],
-            errors,
-        )
+        title = f"Absolute error over the total load, on {len(rows)} earlier days"
+        show_table(title, ["", "error"], errors)

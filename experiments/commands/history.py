@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from experiments.commands import flags
-from experiments.output.terminal import note, number, say, show_table
+from experiments.output.terminal import number, say, show_notes, show_table
 from lsoc_env.base.storage import write_csv
 from lsoc_env.demand.history import History
 from lsoc_env.demand.readings.reader import read_history
@@ -25,16 +25,13 @@ def read(args: argparse.Namespace) -> History:
     if args.out:
         flags.keep_inputs(args.out, args.file)
     history = read_history(args.file, **flags.file_options(args))
-    for text in history.notes:
-        note(text)
+    show_notes(history.notes)
     return history
 
 
 def write_series(path: Path, series: History) -> None:
-    rows = (
-        [stamp, *kw] for stamp, kw in zip(series.stamps(), series.kw.round(6).tolist(), strict=True)
-    )
-    write_csv(path, ["timestamp", *series.names.tolist()], rows)
+    hours = zip(series.stamps(), series.kw.round(6).tolist(), strict=True)
+    write_csv(path, ["timestamp", *series.names.tolist()], ([stamp, *kw] for stamp, kw in hours))
 
 
 def run(args: argparse.Namespace) -> None:

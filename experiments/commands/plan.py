@@ -158,19 +158,14 @@ def _state(
 def _factory(
     args: argparse.Namespace, task: Task, problem: Problem
 ) -> Callable[[Problem], policies.Policy]:
-    name, shared = (
-        args.policy or ("vfa" if args.library else "sla"),
-        flags.given(args, ["solver", "seed"]),
-    )
+    name = args.policy or ("vfa" if args.library else "sla")
+    shared = flags.given(args, ["solver", "seed"])
     if name in ITERATIONS:
         options = Calibrated(**shared)
+        if not args.library:
+            return partial(calibrate(name, problem, options).policy, options=options)
         try:
-            found = (
-                look_up(args.library, task, problem, name)
-                if args.library
-                else calibrate(name, problem, options)
-            )
-            return partial(found.policy, options=options)
+            return partial(look_up(args.library, task, problem, name).policy, options=options)
         except UnusableError as reason:
             note(f"{reason}; falling back from {name} to sla, which needs no calibration")
             name = "sla"

@@ -10,7 +10,7 @@ from experiments.output.leaderboard import ranking_tables
 from experiments.output.report import write_leaderboard_report, write_study_report
 from experiments.output.results import write_leaderboard, write_run
 from experiments.output.tables import Table, run_tables, sweep_tables
-from experiments.output.terminal import note, say, show_table
+from experiments.output.terminal import note, say, show_notes, show_table
 from experiments.scoring.parallel import workers
 from experiments.scoring.unfinished import UNFINISHED, resumable
 from experiments.studies.config import Study, find_studies
@@ -78,8 +78,7 @@ def _run_one(study: Study, out: Path) -> int:
     for parameter, value, variant in variants:
         problem = variant.task.build()
         flags.prepare_folder(folder)
-        for text in (text for text in problem.notes if text not in told):
-            note(text)
+        show_notes(text for text in problem.notes if text not in told)
         told.update(problem.notes)
         title = f"{study.name}, {parameter} = {value}" if parameter else study.name
         runs.append(run_study(variant, problem, title, not study.sweep))
@@ -112,8 +111,7 @@ def _finish(
         show_table(table.title, table.header, table.rows)
     for caption in {table.caption for table in tables} - {""}:
         say(f"\n{caption}")
-    for text in dict.fromkeys(text for run in runs for text in run.notes):
-        note(text)
+    show_notes(dict.fromkeys(text for run in runs for text in run.notes))
     failed = {label: error for run in runs for label, error in run.failed.items()}
     for label, error in failed.items():
         note(f"policy {label} failed {error}", "error")

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from experiments.commands import flags
-from experiments.output.terminal import note
+from experiments.output.terminal import show_notes
 from lsoc_env.demand.history import HOUR
 from lsoc_env.model.problem import Problem
 from lsoc_env.task.build import Task
@@ -57,6 +57,5 @@ def situation(
     settings["demand"] = {"start": start, **flags.given(args, ["scale", "holidays"])}
     task = Task.parse(settings, "the flags")
     problem = task.build()
-    for text in problem.notes:
-        note(text)
+    show_notes(problem.notes)
     return task, problem

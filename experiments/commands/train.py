@@ -67,13 +67,11 @@ def run(args: argparse.Namespace) -> None:
     settings = Training.parse(given, "the flags")
     if settings.clone:
         check(*resolve(settings.clone, {}))
-    if (args.out / "checkpoint.zip").exists() != args.resume:
-        cause = (
-            "has no checkpoint to resume"
-            if args.resume
-            else "holds a run; give --resume or another --out"
-        )
-        raise InputError(f"{args.out}: {cause}")
+    has_run = (args.out / "checkpoint.zip").exists()
+    if args.resume and not has_run:
+        raise InputError(f"{args.out}: has no checkpoint to resume")
+    if has_run and not args.resume:
+        raise InputError(f"{args.out}: holds a run; give --resume or another --out")
     changes = flags.task_changes(args)
     problems = held_out = problems_of(args.env, changes, city_seeds("train", args.cities))
     if args.cities:

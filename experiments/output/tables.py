@@ -32,10 +32,8 @@ def run_tables(run: Run) -> list[Table]:
         if run.problem.dollars:
             tables += _cost_differences(run, rows)
             continue
-        tables += [
-            _case_table(list(of_case))
-            for _, of_case in groupby(of_protocol, lambda row: row["case"])
-        ]
+        for _, of_case in groupby(of_protocol, lambda row: row["case"]):
+            tables.append(_case_table(list(of_case)))
         pairs = {(row["policy"], row["versus"]): row for row in rows}
         labels = list(dict.fromkeys(label for pair in pairs for label in pair))
         if neighbours := [pairs[pair] for pair in pairwise(labels)]:
@@ -44,19 +42,17 @@ def run_tables(run: Run) -> list[Table]:
 
 
 def _sampled_tables(run: Run) -> list[Table]:
-    study, tables = run.study, []
+    study = run.study
     about = f"{study.name}, plan protocol, {study.samples} plain samples of {study.scenarios}"
     statistics = [row for row in run.sampled if row["statistic"] != "ranking"]
     cells = []
     for (case, policy), rows in groupby(statistics, lambda row: (row["case"], row["policy"])):
         cells.append([f"{policy}, {case}"])
         for row in rows:
-            median, least, most, paper = (
-                number(row[k]) for k in ("median", "least", "most", "paper")
-            )
-            cells[-1] += [f"{median} [{least}; {most}]" if median else "", paper]
+            median, least, most = (number(row[key]) for key in ("median", "least", "most"))
+            cells[-1] += [f"{median} [{least}; {most}]" if median else "", number(row["paper"])]
     header = ["policy", *(name for heading in _HEADINGS for name in (heading, "paper"))]
-    tables.append(Table(f"{about}: median [range]", header, cells))
+    tables = [Table(f"{about}: median [range]", header, cells)]
     rankings = [
         [row["policy"], row["case"], f"{row['holds']} of {row['samples']}"]
         for row in run.sampled
@@ -75,13 +71,10 @@ def _case_table(rows: list[Row]) -> Table:
     for heading in ("raw F" if first["F_scale"] == "raw" else "F", *_HEADINGS[1:]):
         header += [heading, "paper"] if published else [heading]
     has_gap = any(not math.isnan(row["gap_closed"]) for row in rows)
-    cells = []
+    cells, prefixes = [], ["", "paper_"] if published else [""]
     for row in rows:
         line = [row["policy"] + ("" if row["in_paper"] == "yes" else " *")]
-        for name in TABLE_COLUMNS:
-            line += [
-                number(row[prefix + name]) for prefix in (["", "paper_"] if published else [""])
-            ]
+        line += [number(row[prefix + name]) for name in TABLE_COLUMNS for prefix in prefixes]
         cells.append(line + [number(row["gap_closed"], 3)] * has_gap)
     return Table(
         title + (f" (the paper's Table {published})" if published else ""),
@@ -92,20 +85,13 @@ def _case_table(rows: list[Row]) -> Table:
 
 
 def _difference_table(rows: list[Row]) -> Table:
-    first = rows[0]
-    return Table(
-        f"{first['experiment']}, {first['protocol']} protocol, paired differences on "
-        f"{first['episodes']} sampled episodes",
-        ["policies", "mean F", "95% from", "to"],
-        [
-            [f"{row['policy']} − {row['versus']}"]
-            + [
-                number(row[name], 2 if abs(row["F_difference"]) < 1000 else 0, "+")
-                for name in ("F_difference", "low_95", "high_95")
-            ]
-            for row in rows
-        ],
-    )
+    title = "{experiment}, {protocol} protocol, paired differences on {episodes} sampled episodes"
+    cells = []
+    for row in rows:
+        digits = 2 if abs(row["F_difference"]) < 1000 else 0
+        figures = (number(row[name], digits, "+") for name in ("F_difference", "low_95", "high_95"))
+        cells.append([f"{row['policy']} − {row['versus']}", *figures])
+    return Table(title.format(**rows[0]), ["policies", "mean F", "95% from", "to"], cells)
 
 
 def _cost_differences(run: Run, rows: list[Row]) -> list[Table]:
@@ -148,14 +134,8 @@ def sweep_tables(runs: list[Run]) -> list[Table]:
     for parameter, group in groupby(runs, lambda run: run.parameter):
         variants = list(group)
         for protocol in variants[0].study.protocols:
-            found = [
-                {
-                    (r["policy"], r["case"]): r
-                    for r in sweep_points(run)
-                    if r["protocol"] == protocol
-                }
-                for run in variants
-            ]
+            points = ([r for r in sweep_points(v) if r["protocol"] == protocol] for v in variants)
+            found = [{(row["policy"], row["case"]): row for row in rows} for rows in points]
             labels = list(dict.fromkeys(label for rows in found for label, _ in rows))
             cells = [
                 [str(run.value), *(_both_cases(rows, label) for label in labels)]

@@ -22,6 +22,11 @@ def note(message: object, kind: str = "note") -> None:
     Console(stderr=True, soft_wrap=True).print(plain_text(f"{kind}: {message}", style))
 
 
+def show_notes(texts: Iterable[str]) -> None:
+    for text in texts:
+        note(text)
+
+
 def number(value: float | None, digits: int = 1, sign: str = "") -> str:
     return "" if value is None or math.isnan(value) else f"{value:{sign}z,.{digits}f}"
 

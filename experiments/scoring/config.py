@@ -3,7 +3,6 @@
 The whole file is checked even where only its task is used, so that no misplaced key is passed over.
 """
 
-import logging
 import os
 import re
 import tomllib
@@ -14,7 +13,7 @@ from pydantic import Field, model_validator
 
 from experiments.scoring.catalogue import recipe_of
 from experiments.scoring.evaluation import Entry
-from lsoc_env.base.errors import LIMITS, InputError, listing
+from lsoc_env.base.errors import LIMITS, InputError, listing, warn
 from lsoc_env.base.settings import Settings, overlay
 from lsoc_env.base.storage import check_version
 from lsoc_env.grid.load import CITY_NAMES
@@ -101,9 +100,7 @@ class Config(Settings):
         notes: list[str] = []
         text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), path, None, notes))
         if notes:
-            logging.getLogger("lsoc").warning(
-                f"{path} is not UTF-8, as TOML should be, and was read as Windows-1252"
-            )
+            warn(f"{path} is not UTF-8, as TOML should be, and was read as Windows-1252")
         try:
             content = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
@@ -143,12 +140,9 @@ class Config(Settings):
             value = getattr(config.task, key)
             if isinstance(value, str) and not (key == "grid" and is_name(value)):
                 files[key] = beside(value)
-        options = {
-            label: {"policy": beside(name)}
-            for label in [*config.policies, *config.options]
-            if (name := str(config.options.get(label, {}).get("policy", label))).endswith(
-                (".zip", ".json")
-            )
-            or ".py:" in name
-        }
+        options = {}
+        for label in [*config.policies, *config.options]:
+            name = str(config.options.get(label, {}).get("policy", label))
+            if name.endswith((".zip", ".json")) or ".py:" in name:
+                options[label] = {"policy": beside(name)}
         return config.changed({"task": files, "options": options}, path)

@@ -117,6 +117,9 @@ class Result:
             ledger={name: values[episodes] for name, values in self.ledger.items()},
         )
 
+    def marked(self, mark: str) -> "Result":
+        return replace(self, entry=self.entry._replace(label=f"{self.entry.label} ({mark})"))
+
     def episode_rows(self) -> list[dict[str, float]]:
         columns = dict(zip(STATISTICS, self.statistics.T, strict=True)) | self.ledger
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)

@@ -22,8 +22,7 @@ from policies.rollout import PolicyError
 
 
 def private_copy(problem: Problem) -> Problem:
-    copied: Problem = pickle.loads(pickle.dumps(problem))
-    return copied
+    return pickle.loads(pickle.dumps(problem))
 
 
 @contextlib.contextmanager

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from experiments.scoring.progress import progress
 from experiments.scoring.time_limit import place_in, watched
-from lsoc_env.base.errors import InputError, require
+from lsoc_env.base.errors import InputError, refused_as, require
 
 _DIED = "its worker died, even alone, as on a crash or on running out of memory"
 _LONGEST_LIMIT = 1e6  # seconds; the watchdog's clock overflows on some systems
@@ -50,10 +50,8 @@ def workers(
     if time_limit:
         raise InputError("--time-limit: ends a worker, and so is not for those of a --cluster")
     distributed = require("distributed", "cluster")
-    try:
+    with refused_as(f"--cluster: no Dask scheduler answers at {cluster}", OSError, ValueError):
         client = distributed.Client(cluster, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--cluster: no Dask scheduler answers at {cluster} ({error})") from None
     with client, parallel_config("dask", n_jobs=-1):
         yield
 

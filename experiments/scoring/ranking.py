@@ -76,16 +76,8 @@ def pair_rows(results: Sequence[Result], design: Design, scale: float = 1.0) -> 
     rows = []
     for one, other in combinations(played, 2):
         for population in design.populations:
-            mean, low, high = design.interval(scale * one.f - scale * other.f, population)
-            rows.append(
-                {
-                    "policy": one.entry.label,
-                    "versus": other.entry.label,
-                    "F_difference": mean,
-                    "low_95": low,
-                    "high_95": high,
-                    "episodes": len(design.weight),
-                    "population": population,
-                }
-            )
+            row: Row = {"policy": one.entry.label, "versus": other.entry.label}
+            interval = design.interval(scale * one.f - scale * other.f, population)
+            row |= zip(("F_difference", "low_95", "high_95"), interval, strict=True)
+            rows.append(row | {"episodes": len(design.weight), "population": population})
     return rows

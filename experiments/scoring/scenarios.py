@@ -39,9 +39,8 @@ def most_probable(problem: Problem, count: int, seed: int) -> Scenarios:
     paths = np.array(list(found.values()))
     probability = problem.failures.probability(paths)
     best = np.argsort(-probability, kind="stable")[:count]
-    return Scenarios(
-        np.array([supposed_draws(problem, path) for path in paths[best]]), probability[best]
-    )
+    draws = np.array([supposed_draws(problem, path) for path in paths[best]])
+    return Scenarios(draws, probability[best])
 
 
 def sampled(problem: Problem, count: int, seed: int) -> Array:

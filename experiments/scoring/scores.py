@@ -85,10 +85,8 @@ def score_actions(problem: Problem, draws: Array, actions: Array) -> Scores:
 def _statistics(
     problem: Problem, rewards: Array, totals: Array, peak_flow: Array, rejected: Array
 ) -> Array:
-    ever_over, n_transformers = (
-        problem.overloaded(peak_flow),
-        len(problem.network.radial.transformers),
-    )
+    ever_over = problem.overloaded(peak_flow)
+    n_transformers = len(problem.network.radial.transformers)
     n_cables = (problem.grid.feeders.of_branch >= 0).sum() - n_transformers
     return np.column_stack(
         [

@@ -1,7 +1,6 @@
 """From what names a task (an id, a TOML file, an env or a Problem) to its Problems and seeds."""
 
 import hashlib
-import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 from experiments.scoring.config import Config
 from experiments.scoring.episodes import City
 from experiments.scoring.guard import private_copy
-from lsoc_env.base.errors import InputError, check_limit, listing, unknown
+from lsoc_env.base.errors import InputError, check_limit, listing, unknown, warn
 from lsoc_env.base.settings import overlay
 from lsoc_env.base.user_code import load_module
 from lsoc_env.env import LoadCurtailmentEnv
@@ -43,7 +42,7 @@ def problems_of(env: Any, changes: dict[str, Any], grid_seeds: list[int] | None)
             notes = tuple(note.replace(str(seed), "(private)") for note in problems[at].notes)
             problems[at] = replace(problems[at], notes=notes)
     for note in dict.fromkeys(note for problem in problems for note in problem.notes):
-        logging.getLogger("lsoc").warning(note)
+        warn(note)
     return problems
 
 

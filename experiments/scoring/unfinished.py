@@ -6,7 +6,6 @@ that includes the modules that it imported and the files that it read, such as i
 
 import contextlib
 import json
-import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +19,7 @@ import numpy as np
 from experiments.scoring.parallel import as_finished, run_all
 from experiments.scoring.scores import Scores
 from lsoc_env.base.cache import folder as cache_folder
-from lsoc_env.base.errors import InputError
+from lsoc_env.base.errors import InputError, warn
 from lsoc_env.base.storage import atomic
 
 UNFINISHED = ".unfinished"  # the folder for them, within that of the results
@@ -66,9 +65,7 @@ def run_resuming(title: str, jobs: Sequence[Job]) -> list[Any]:
         at: found for at, path in paths.items() if (found := _load(path, jobs[at].source))
     }
     if done:
-        logging.getLogger("lsoc").warning(
-            f"resumes after {len(done)} jobs of {len(jobs)}; to start anew, delete {folder}"
-        )
+        warn(f"resumes after {len(done)} jobs of {len(jobs)}; to start anew, delete {folder}")
     waiting = [at for at in range(len(jobs)) if at not in done]
     plays = [partial(_noting_reads, jobs[at].play, jobs[at].file) for at in waiting]
     for number, answer in as_finished(title, plays, [jobs[at].group for at in waiting]):

@@ -16,10 +16,8 @@ class Summary:
     def __init__(self, rows: Iterable[dict[str, str]]) -> None:
         self._rows: dict[tuple[str, str, str], dict[str, str]] = {}
         for row in rows:
-            if (
-                self._rows.setdefault(key := (row["protocol"], row["case"], row["policy"]), row)
-                != row
-            ):
+            key = row["protocol"], row["case"], row["policy"]
+            if self._rows.setdefault(key, row) != row:
                 raise ValueError(f"two rows are for {key}")
 
     def get(self, policy: str, case: str, column: str = "F", protocol: str = "plan") -> float:
@@ -84,8 +82,6 @@ def claims_table(folders: list[Path]) -> str:
         [f"Claim, on so many of {len(folders)} grid seeds", *PAPER_EXPERIMENTS],
         ["---", *["--:"] * len(columns)],
     ]
-    rows += [
-        [claim, *(str(sum(map(holds, seeds))) for seeds in columns)]
-        for claim, holds in CLAIMS.items()
-    ]
+    for claim, holds in CLAIMS.items():
+        rows.append([claim, *(str(sum(map(holds, seeds))) for seeds in columns)])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -34,17 +34,15 @@ def sampled_reading(
         actions = np.broadcast_to(result.actions[0], (len(distinct), *result.actions.shape[1:]))
         found = score_actions(problem, distinct, actions)["statistics"][index, : len(_COLUMNS)]
         found = found.reshape(study.samples, study.scenarios, -1)
-        return {
-            "worst": np.c_[found[..., 0].min(1), found[..., 1:].max(1)],
-            "average": found.mean(1),
-        }
+        worst = np.c_[found[..., 0].min(1), found[..., 1:].max(1)]
+        return {"worst": worst, "average": found.mean(1)}
 
     found = {result.entry.label: cases(result) for result in plans}
     is_base = [label for label in found if study.entry(label).name == "base"]
     scales, paper = found[is_base[0]] if is_base else cases(base), paper_rows()
     rows: list[dict[str, Any]] = []
     for case, scale in scales.items():
-        common = {"experiment": study.name, "case": case}
+        common: dict[str, Any] = {"experiment": study.name, "case": case}
         # A sample in which Base earns nothing has no scale, and counts in the rankings alone.
         scaled = scale[:, 0] > NEGLIGIBLE_F
         for label, by_case in found.items():
@@ -53,22 +51,12 @@ def sampled_reading(
             for name, values in zip(_COLUMNS, [relative, *by_case[case].T[1:]], strict=True):
                 spread = np.quantile(values, [0.5, 0, 1]) if len(values) else [np.nan] * 3
                 figures = [*map(float, spread), float(published.get(name, "nan")), np.nan]
-                figures_by_name = dict(zip(_EMPTY, figures, strict=True))
-                rows.append(
-                    common
-                    | {
-                        "policy": label,
-                        "statistic": name,
-                        **figures_by_name,
-                        "samples": len(values),
-                    }
-                )
+                row = common | {"policy": label, "statistic": name}
+                rows.append(row | dict(zip(_EMPTY, figures, strict=True), samples=len(values)))
         ranked = [label for label in PAPER_POLICIES if label in found]
         ranked.sort(key=lambda label: -float(paper[study.paper, case, label]["F"]))
         for one, other in combinations(ranked, 2):
             holds = found[one][case][:, 0] >= found[other][case][:, 0]
-            named = {"policy": f"{one} ≥ {other}", "statistic": "ranking"}
-            rows.append(
-                common | named | _EMPTY | {"holds": int(holds.sum()), "samples": len(holds)}
-            )
+            row = common | {"policy": f"{one} ≥ {other}", "statistic": "ranking"} | _EMPTY
+            rows.append(row | {"holds": int(holds.sum()), "samples": len(holds)})
     return rows

@@ -135,9 +135,8 @@ def summary_rows(run: Run, case: str, base: Result, idle: Result) -> list[Row]:
     rows = []
     for result in run.results:
         entry, values = result.entry, reduce(result).tolist()
-        published = (
-            paper.get((run.study.paper, case, entry.label), {}) if entry.protocol == "plan" else {}
-        )
+        key = run.study.paper, case, entry.label
+        published = paper.get(key, {}) if entry.protocol == "plan" else {}
         rows.append(
             {
                 "experiment": run.study.name,
@@ -164,9 +163,7 @@ def _ranking(
     marked = []
     for result in results:
         if result.entry.protocol == "plan":
-            result = replace(
-                result, entry=result.entry._replace(label=f"{result.entry.label} (plan)")
-            )
+            result = result.marked("plan")
         elif result.seconds.size:
             result = replace(result, seconds=result.seconds[tabled])
         marked.append(result.take(tabled))
@@ -180,9 +177,8 @@ def difference_rows(
     scale, name = (100 / base_f, "base=100") if base_f > NEGLIGIBLE_F else (1.0, "raw")
     rows = []
     for protocol in study.protocols:
+        first = {"experiment": study.name, "protocol": protocol}
         for pair in pair_rows([r for r in results if r.entry.protocol == protocol], design, scale):
             last = {column: pair.pop(column) for column in ("episodes", "population")}
-            rows.append(
-                {"experiment": study.name, "protocol": protocol, **pair, "F_scale": name, **last}
-            )
+            rows.append(first | pair | {"F_scale": name} | last)
     return rows

@@ -1,7 +1,6 @@
 """A stored row: one policy's results on a suite by episode, and what made them."""
 
 import base64
-import logging
 import re
 import zlib
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,7 @@ from experiments.scoring.scores import STATISTICS
 from experiments.suites import files
 from experiments.suites.suite import Suite
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import InputError
+from lsoc_env.base.errors import InputError, warn
 from lsoc_env.base.storage import read_json
 from policies.registry import OPTIONS
 
@@ -51,7 +50,7 @@ def stored_rows(suite: Suite, folder: Path | None = None, needed: bool = True) -
                 f"{path}: has the label {row.entry.label} of {taken}, and other results; "
                 "take it out, or store it under another --label"
             )
-        logging.getLogger("lsoc").warning(f"{path} is passed over, as {taken} has its label")
+        warn(f"{path} is passed over, as {taken} has its label")
     if needed and not rows:
         raise InputError(f"suite {suite.name}: has no stored rows; name a policy to play")
     return [row for _, row in rows.values()]

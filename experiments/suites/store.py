@@ -1,6 +1,5 @@
 """Playing a policy on a suite for its stored row, so that an interruption loses nothing."""
 
-import logging
 import subprocess
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from experiments.scoring.leaderboard import play_cities, with_draws
 from experiments.scoring.unfinished import resumable
 from experiments.suites.rows import read_row, write_row
 from experiments.suites.suite import Suite
+from lsoc_env.base.errors import warn
 
 _PACKAGES = [Path(package.__file__ or "").parent for package in (lsoc_env, policies)]
 
@@ -26,7 +26,7 @@ def store(suite: Suite, entry: Entry, folder: Path, made_by: dict[str, Any]) -> 
     if path.exists():
         row = read_row(suite, path)  # which refuses to write over anything else
         if entry.is_ours and row.entry == entry and row.stored.get("code") == code:
-            logging.getLogger("lsoc").warning(f"{path} is of this very code, and is kept")
+            warn(f"{path} is of this very code, and is kept")
             return row
     made_by = made_by | {"commit": _commit(), "code": code}
     with resumable(folder / f".{entry.label}.unfinished"):

@@ -76,10 +76,8 @@ class Suite:
         task = task_of(self.recipe)
         changed = [f"the setting {key}" for key in changes(self.settings, _settings(task))]
         seeds = [seed for of_city, seed in self.episodes if of_city == grid_seed]
-        own = {
-            "grid_seed": grid_seed,
-            "contracts": {load: {} for load in self.contracts[grid_seed]},
-        }
+        contracts: dict[str, Any] = {load: {} for load in self.contracts[grid_seed]}
+        own = {"grid_seed": grid_seed, "contracts": contracts}
         city = City(task.model_copy(update=own).build(), seeds, grid_seed)
         differing = changes(self.fingerprints[grid_seed], fingerprint(city))
         if changed := changed or [f"the {part} of city {grid_seed}" for part in differing]:

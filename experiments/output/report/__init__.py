@@ -1,13 +1,12 @@
 """`report.html`, with its figures as PNG and PDF and its tables as LaTeX."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from experiments.output.report.page import Charts, Content, write_report
 from experiments.output.tables import COST, Table, sweep_points
-from experiments.scoring.evaluation import Result, Row
+from experiments.scoring.evaluation import Row
 from experiments.scoring.leaderboard import Leaderboard
 from experiments.scoring.scenarios import of_seeds
 from experiments.studies.config import Study
@@ -48,12 +47,9 @@ def write_leaderboard_report(folder: Path, board: Leaderboard, tables: list[Tabl
             "A policy marked as stored was not run now. Its costs are those that were stored with "
             "the suite, and the map replays its stored actions."
         )
-    scored = [_marked(result) for result in board.results if not result.error]
-    rows: list[Row] = [
-        row | {"policy": _marked(result).entry.label}
-        for row, result in zip(board.rows, board.results, strict=True)
-        if not result.error
-    ]
+    scored = [r.marked("stored") if r.stored else r for r in board.results if not r.error]
+    sound = zip((row for row in board.rows if not row["error"]), scored, strict=True)
+    rows: list[Row] = [row | {"policy": result.entry.label} for row, result in sound]
     scale, worst, name = (-1e-3, "cvar", COST) if problem.dollars else (1, "worst", "raw")
     common = {"protocol": "closed-loop", "parameter": "", "value": "", "F_scale": name}
     points = [
@@ -66,8 +62,3 @@ def write_leaderboard_report(folder: Path, board: Leaderboard, tables: list[Tabl
     on_shown = [result.take(np.arange(len(seeds))) for result in scored]
     shown = problem, of_seeds(problem, seeds), weight, on_shown
     write_report(folder, Content(tables[0].title, notes, tables, *shown, charts))
-
-
-def _marked(result: Result) -> Result:
-    label = result.entry.label + " (stored)" * bool(result.stored)
-    return replace(result, entry=result.entry._replace(label=label))

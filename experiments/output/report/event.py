@@ -47,9 +47,8 @@ def hourly_parts(problem: Problem, trace: Trace, actions: Array) -> dict[str, An
     if problem.names_lost_load:
         found["lost"] = [[_who_lost(kw) for kw in hours] for hours in trace.lost_kw]
     if problem.voltages:  # at the loads, in steps of half a percent
-        found["voltage"] = packed(
-            (200 * part_state["voltage"][..., problem.grid.loads.bus]).round().clip(0, 255)
-        )
+        voltage_pu = part_state["voltage"][..., problem.grid.loads.bus]
+        found["voltage"] = packed((200 * voltage_pu).round().clip(0, 255))
     if problem.batteries:
         found["charge"] = packed((100 * part_state["charge"]).round())
     if problem.generators:

@@ -22,6 +22,7 @@ from lsoc_env.model.problem import Problem
 from lsoc_env.render import COLOURS
 
 TIMELINE_ROWS = 60
+_LABEL = {"textcoords": "offset points", "va": "center", "size": 8}
 
 
 def timeline(problem: Problem, levels: Array, title: str) -> Figure:
@@ -48,10 +49,8 @@ def spread(results: list[Result], weight: Array | None) -> Figure:
     """A mark for each scenario, with an area in proportion to any `weight`."""
     area = 9 if weight is None else (9 * len(weight) * weight).clip(min=1)
     figure, (axes,) = new_panels(1, 1.2 + 0.33 * len(results))
-    styles, rng = (
-        policy_styles([result.entry.label for result in results]),
-        np.random.default_rng(0),
-    )
+    styles = policy_styles([result.entry.label for result in results])
+    rng = np.random.default_rng(0)
     for row, result in enumerate(results):
         jitter = rng.uniform(-0.25, 0.25, len(result.f))
         axes.scatter(result.f, row + jitter, area, alpha=0.6, **styles[result.entry.label])
@@ -75,9 +74,8 @@ def _axis(case: str, rows: list[Row]) -> str:
     scales = {row["F_scale"] for row in rows if row["case"] == case}
     if scales == {COST}:
         return f"{'mean cost' if case == 'average' else 'worst tenth'}, thousands of dollars"
-    return f"{case} F" + (
-        " (Base = 100)" if scales == {"base=100"} else " (raw)" if len(scales) == 1 else ""
-    )
+    scale = " (Base = 100)" if scales == {"base=100"} else " (raw)" if len(scales) == 1 else ""
+    return f"{case} F{scale}"
 
 
 def _are_costs(points: list[Row]) -> bool:
@@ -87,9 +85,7 @@ def _are_costs(points: list[Row]) -> bool:
 
 def tradeoff(points: list[Row]) -> Figure:
     """A policy's points over the first sweep are joined, and labelled with the swept value."""
-    series = {
-        key: found for key, found in _series(points).items() if key[0] == points[0]["parameter"]
-    }
+    series = _series([row for row in points if row["parameter"] == points[0]["parameter"]])
     figure, panels = new_panels(len(series))
     styles = policy_styles([row["policy"] for row in points])
     for axes, ((parameter, protocol), policies) in zip(panels, series.items(), strict=True):
@@ -98,15 +94,8 @@ def tradeoff(points: list[Row]) -> Figure:
             axes.plot(average, worst, gid=policy, markersize=7, fillstyle="none", **styles[policy])
             if np.ptp(average) + np.ptp(worst) > 0:
                 for at, row in enumerate(cases["worst"]):  # on alternate sides, to keep them apart
-                    side = (
-                        {"xytext": (8, 0), "ha": "left"}
-                        if at % 2 == 0
-                        else {"xytext": (-8, 0), "ha": "right"}
-                    )
-                    point = average[at], worst[at]
-                    axes.annotate(
-                        row["value"], point, textcoords="offset points", va="center", size=8, **side
-                    )
+                    side = {"xytext": (-8 if at % 2 else 8, 0), "ha": "right" if at % 2 else "left"}
+                    axes.annotate(row["value"], (average[at], worst[at]), **_LABEL, **side)
         title = f"{protocol} protocol" + (f", by {parameter}" if parameter else "")
         if _are_costs(points) and len(series) == 1:  # there is no other protocol to tell it from
             title = parameter and f"by {parameter}"
@@ -145,13 +134,8 @@ def convergence(results: list[Result]) -> Figure | None:
     figure, (axes,) = new_panels(1, 3.2)
     styles = policy_styles([result.entry.label for result in results])
     for label, change in changes.items():
-        axes.plot(
-            np.arange(len(change)) + 1,
-            np.where(change > 0, change, np.nan),
-            gid=label,
-            markersize=3,
-            **styles[label],
-        )
+        iteration, shown = np.arange(len(change)) + 1, np.where(change > 0, change, np.nan)
+        axes.plot(iteration, shown, gid=label, markersize=3, **styles[label])
     axes.set(xlabel="iteration", ylabel="relative change of the table", yscale="log")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")

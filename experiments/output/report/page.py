@@ -89,15 +89,10 @@ def write_report(folder: Path, content: Content) -> None:
         "runs": runs,
     }
     here = Path(__file__).parent
-    page = (here / "page.html").read_text("utf-8")
-    page = page.replace(
-        "/* script */",
-        "\n".join((here / name).read_text("utf-8") for name in ("page.js", "event.js")),
-    )
+    page, *scripts = ((here / n).read_text("utf-8") for n in ("page.html", "page.js", "event.js"))
     # With no "<" in the JSON, no name can close the element that holds it.
-    page = page.replace(
-        "/* data */", json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
-    )
+    escaped = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
+    page = page.replace("/* script */", "\n".join(scripts)).replace("/* data */", escaped)
     (folder / "report.html").write_text(page, "utf-8")
     (folder / "tables.tex").write_text(latex(content.tables), "utf-8")
 
@@ -128,21 +123,19 @@ def _run(problem: Problem, result: Result, trace: Trace) -> dict[str, Any]:
 
 def _grid(problem: Problem) -> dict[str, Any]:
     """Places are scaled into a unit square, from the top left."""
-    grid, contracts = problem.grid, problem.contracts
+    grid, contracts, branches = problem.grid, problem.contracts, problem.grid.branches
     drawn = grid.feeders.kind != SUPPLY
-    used = grid.buses.xy[
-        np.r_[grid.branches.start[drawn], grid.branches.end[drawn], grid.loads.bus]
-    ]
+    used = grid.buses.xy[np.r_[branches.start[drawn], branches.end[drawn], grid.loads.bus]]
     middle, size = (used.min(0) + used.max(0)) / 2, max(np.ptp(used, axis=0).max(), 1e-12)
+
+    links = np.c_[branches.start, branches.end, grid.feeders.kind, grid.feeders.of_branch]
 
     def placed(xy: Array) -> Any:
         return (0.5 + (xy - middle) / size * [1, -1]).round(4).tolist()
 
     return {
         "xy": placed(grid.buses.xy),
-        "branches": np.c_[
-            grid.branches.start, grid.branches.end, grid.feeders.kind, grid.feeders.of_branch
-        ].tolist(),
+        "branches": links.tolist(),
         "components": problem.network.radial.branch.tolist(),
         "transformers": grid.branches.name[problem.network.radial.transformers].tolist(),
         "feeders": grid.feeders.name.tolist(),
