@@ -124,8 +124,6 @@ def _merge(loads: Loads) -> Loads:
     order = np.argsort(first, kind="stable")
     parts = fields(taken(loads, first[order]))
     for name in ("kw", "kvar", "generation_kw", "curtailable", "generation_kvar"):
-        if parts[name] is None:
-            continue
-        total = np.bincount(group, getattr(loads, name))[order]
-        parts[name] = total.astype(parts[name].dtype)
+        if parts[name] is not None:
+            parts[name] = np.bincount(group, getattr(loads, name))[order].astype(parts[name].dtype)
     return Loads(**parts)

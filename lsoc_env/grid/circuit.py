@@ -78,9 +78,8 @@ class Circuit:
             grid = replace(grid, devices=taken(devices, connected) if connected.any() else None)
         if self.solution is None:
             return grid
-        solved = self.solution._replace(
-            kw=self.solution.kw[closed], loading=self.solution.loading[closed]
-        )
+        by, kw, loading, load_kw = self.solution
+        solved = Solution(by, kw[closed], loading[closed], load_kw)
         return replace(grid, notes=(*grid.notes, *compare(grid, solved)))
 
     def _approximations(self, closed: Array) -> list[str]:
@@ -133,15 +132,14 @@ def _check_shifts(
 ) -> None:
     """Shifts that cancel around every loop drive no flow, and can be dropped. Refuse others."""
     start, end = branches.start.tolist(), branches.end.tolist()
-    lag = dict(zip(zip(start, end, strict=True), shift, strict=True))
+    lag = dict(zip(zip(end, start, strict=True), -shift, strict=True))
+    lag |= zip(zip(start, end, strict=True), shift, strict=True)
     order, previous = walk(n_buses, branches.start, branches.end, roots)
     angle = np.zeros(n_buses)
     angle[roots] = angles
     for bus, above in zip(order.tolist(), previous[order].tolist(), strict=True):
         if above >= 0:
-            angle[bus] = angle[above] - (
-                lag[above, bus] if (above, bus) in lag else -lag[bus, above]
-            )
+            angle[bus] = angle[above] - lag[above, bus]
     left = (angle[start] - shift - angle[end] + 180) % 360 - 180
     if (uneven := np.abs(left) > 1e-6).any():
         raise InputError(

@@ -45,15 +45,8 @@ class City:
 
     def times(self, factor: int) -> "City":
         """The same city with `factor` times as much of everything."""
-        counts = [
-            "feeders",
-            "cable_sections",
-            "mesh_nodes",
-            "mesh_links",
-            "mesh_loads",
-            "curtailable",
-        ]
-        changes = {name: factor * getattr(self, name) for name in counts}
+        counts = "feeders cable_sections mesh_nodes mesh_links mesh_loads curtailable"
+        changes = {name: factor * getattr(self, name) for name in counts.split()}
         return replace(self, **changes, spot_networks=tuple(factor * np.array(self.spot_networks)))  # type: ignore[arg-type]
 
 
@@ -135,10 +128,8 @@ def build_city(city: City, seed: int) -> Grid:
     share[on_mesh] /= share[on_mesh].mean()
     kva = share * size * rating * np.where(on_mesh, city.loading, city.spot_loading)
     # One curtailable load from each band of sizes keeps their share of demand alike in all seeds.
-    bands = np.split(
-        _by_size(kva[on_mesh], seed),
-        np.arange(1, city.curtailable) * city.mesh_loads // city.curtailable,
-    )
+    cuts = np.arange(1, city.curtailable) * city.mesh_loads // city.curtailable
+    bands = np.split(_by_size(kva[on_mesh], seed), cuts)
     curtailable = [demand.choice(band) for band in bands]
     loads = Loads(
         name=np.array([f"L{number + 1}" for number in range(len(size))]),
@@ -148,14 +139,10 @@ def build_city(city: City, seed: int) -> Grid:
         generation_kw=np.zeros(len(size)),
         curtailable=np.isin(np.arange(len(size)), curtailable),
     )
-    grid = assemble(
-        Buses(*map(np.array, zip(*builder.buses, strict=True))),
-        Branches(*map(np.array, zip(*builder.branches, strict=True))),
-        loads,
-        Sources(np.array(substations), np.full(city.feeders, 1.03)),
-        heads,
-        {},
-    )
+    buses = Buses(*map(np.array, zip(*builder.buses, strict=True)))
+    branches = Branches(*map(np.array, zip(*builder.branches, strict=True)))
+    sources = Sources(np.array(substations), np.full(city.feeders, 1.03))
+    grid = assemble(buses, branches, loads, sources, heads, {})
     return replace(complete(grid, seed), notes=())
 
 
@@ -240,9 +227,8 @@ def _lay_feeders(
         station = xy[members].mean(0) + rng.normal(0, 2 * BLOCK_KM, 2)
         substations.append(builder.bus("SUB", PRIMARY_KV, station))
         # The jitter settles ties between equal street distances the same way everywhere.
-        distance = cdist(xy[members], xy[members], "cityblock") + 1e-3 * rng.random(
-            (len(members),) * 2
-        )
+        distance = cdist(xy[members], xy[members], "cityblock")
+        distance += 1e-3 * rng.random(distance.shape)
         tree = minimum_spanning_tree(np.triu(distance, 1)).tocoo()
         first = np.abs(xy[members] - station).sum(1).argmin()
         order, previous = walk(len(members), tree.row, tree.col, np.array([first]))

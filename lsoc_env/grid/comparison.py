@@ -47,14 +47,9 @@ def _differences(
     branches, on_feeder = grid.branches, grid.feeders.of_branch >= 0
     loading = size / branches.rating_kva
     model = "lossless and of real power" if mark == DC_MARK else "with loads of constant current"
-    flow_error_kw, loading_error = (
-        np.abs(flow_kw - reference.kw),
-        np.abs(loading - reference.loading),
-    )
-    by_flow, by_loading = (
-        np.nan_to_num(difference * on_feeder).argmax()
-        for difference in (flow_error_kw, loading_error)
-    )
+    loading_error = np.abs(loading - reference.loading)
+    by_flow = np.nan_to_num(np.abs(flow_kw - reference.kw) * on_feeder).argmax()
+    by_loading = np.nan_to_num(loading_error * on_feeder).argmax()
 
     def loadings(at: int | np.integer) -> str:
         return f"{branches.name[at]} ({loading[at]:.0%} for {reference.loading[at]:.0%})"
@@ -98,9 +93,7 @@ def _dc_flows(grid: Grid) -> Array:
     incidence = at_bus[branches.start] - at_bus[branches.end]
     to_flows = sparse.diags_array(1 / (branches.x * branches.tap)) @ incidence
     taken_kw = np.bincount(loads.bus, loads.kw - loads.generation_kw, n_buses)[free]
-    return np.asarray(
-        to_flows @ np.atleast_1d(spsolve((incidence.T @ to_flows).tocsc(), -taken_kw))
-    )
+    return to_flows @ np.atleast_1d(spsolve((incidence.T @ to_flows).tocsc(), -taken_kw))
 
 
 def ac_equations(grid: Grid) -> tuple[Any, Any, Array]:
@@ -118,11 +111,8 @@ def _ac_flows(grid: Grid) -> tuple[Array, Array]:
     """The kW into each branch and the size of its current, as in `flow/ptdf.py`."""
     from scipy.sparse.linalg import spsolve
 
-    branches, loads, (to_currents, matrix, injection) = (
-        grid.branches,
-        grid.loads,
-        ac_equations(grid),
-    )
+    branches, loads = grid.branches, grid.loads
+    to_currents, matrix, injection = ac_equations(grid)
     injection[loads.bus] -= loads.kw - 1j * loads.kvar - loads.generation_current
     voltage = np.atleast_1d(spsolve(matrix, injection)) / BASE_KVA
     current = BASE_KVA * (to_currents @ voltage)

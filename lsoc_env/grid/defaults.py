@@ -27,9 +27,8 @@ def complete(grid: Grid, seed: int, chosen_by: Curtailable = Curtailable()) -> G
         notes.append("buses without coordinates were placed from the topology")
     if not grid.loads.curtailable.any():
         bus, able = grid.loads.bus, np.flatnonzero(grid.loads.kw > 0)
-        below = able[
-            ((grid.feeders.of_bus[bus] >= 0) | (grid.buses.kv[bus] <= LOW_VOLTAGE_KV))[able]
-        ]
+        is_below = (grid.feeders.of_bus[bus] >= 0) | (grid.buses.kv[bus] <= LOW_VOLTAGE_KV)
+        below = able[is_below[able]]
         able = below if chosen_by.on_feeders and len(below) else able
         count = min(len(able), max(1, round(chosen_by.share * len(able))))
         chosen = np.random.default_rng([seed, 1]).choice(able, count, replace=False)

@@ -55,35 +55,22 @@ def write_folder(grid: Grid, folder: Path) -> None:
     percent, yes = 100 * branches.rating_kva / BASE_KVA, np.full(len(starts), "yes")
     wound, sources = is_transformer(grid), grid.sources
     lines = [*_line_columns(buses, branches), starts, yes]
-    transformers = [
-        *lines[:4],
-        branches.r * percent,
-        branches.x * percent,
-        branches.tap,
-        starts,
-        yes,
-    ]
+    electrical = branches.r * percent, branches.x * percent, branches.tap
+    transformers = [*lines[:4], *electrical, starts, yes]
     marks = np.append(grid.feeders.name, "")[grid.feeders.landmarks]
     curtailable = np.where(loads.curtailable, "yes", "no")
+    powers = loads.kw, loads.kvar, loads.generation_kw
     columns = {
         "about": [np.array([FORMAT_VERSION]), *marks[:, None]],
         "buses": [buses.name, buses.kv, *buses.xy.T],
         "sources": [buses.name[grid.sources.bus], grid.sources.voltage_pu],
         "lines": [column[~wound] for column in lines],
         "transformers": [column[wound] for column in transformers],
-        "loads": [
-            loads.name,
-            buses.name[loads.bus],
-            loads.kw,
-            loads.kvar,
-            loads.generation_kw,
-            curtailable,
-        ],
+        "loads": [loads.name, buses.name[loads.bus], *powers, curtailable],
     }
     if sources.r is not None and sources.x is not None:
-        columns["sources"] += [
-            z * _ohm_per_unit(buses.kv[sources.bus]) for z in (sources.r, sources.x)
-        ]
+        ohm = _ohm_per_unit(buses.kv[sources.bus])
+        columns["sources"] += [sources.r * ohm, sources.x * ohm]
     if loads.generation_kvar is not None:
         columns["loads"].append(loads.generation_kvar)
     if grid.ties is not None:
@@ -120,11 +107,9 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
         if len(found) > 1:
             raise InputError(f"{folder}: holds both {name}.csv and {name}.xlsx; keep one")
         if found:
-            tables[name] = Table(found[0], required, optional, form)
-            if name == "about" and len(tables[name]):
-                check_version(
-                    int(tables[name].numbers("format_version")[0]), FORMAT_VERSION, found[0]
-                )
+            tables[name] = table = Table(found[0], required, optional, form)
+            if name == "about" and len(table):
+                check_version(int(table.numbers("format_version")[0]), FORMAT_VERSION, table.path)
         elif name not in ("about", "transformers", "ties", "devices"):
             raise InputError(f"{folder}: has no {name}.csv")
         elif close := difflib.get_close_matches(name, others, n=1, cutoff=0.75):
@@ -157,10 +142,8 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
     )
     table = tables["sources"]
     sources = Sources(table.indices("bus", "bus", names), table.numbers("voltage_pu", 1, 0, True))
-    r, x = (
-        table.numbers(key, 0, 0) / _ohm_per_unit(buses.kv[sources.bus])
-        for key in ("r_ohm", "x_ohm")
-    )
+    ohm = _ohm_per_unit(buses.kv[sources.bus])
+    r, x = (table.numbers(key, 0, 0) / ohm for key in ("r_ohm", "x_ohm"))
     sources = replace(sources, r=r, x=x) if (r + x).any() else sources
     marks = {
         mark: name
@@ -171,9 +154,8 @@ def read_folder(folder: Path, form: FileFormat) -> Grid:
     branches = Branches(*(column[live] for column in columns))
     ties = Branches(*_branches(tables["ties"], True, buses)[:-2]) if tables.get("ties") else None
     grid = assemble(buses, branches, loads, sources, heads, marks, notes, ties)
-    return replace(
-        grid, devices=_devices(tables["devices"], grid) if tables.get("devices") else None
-    )
+    devices = tables.get("devices")
+    return replace(grid, devices=_devices(devices, grid)) if devices else grid
 
 
 def _devices(table: Table, grid: Grid) -> Devices:
@@ -196,9 +178,7 @@ def _devices(table: Table, grid: Grid) -> Devices:
 
 def _branches(table: Table, lines: bool, buses: Buses) -> list[Array]:
     """The fields of Branches, then the feeder that each starts and whether it is in service."""
-    start, end = (
-        table.indices(side, "bus", buses.name.tolist()) for side in ("from_bus", "to_bus")
-    )
+    start, end = (table.indices(side, "bus", buses.name.tolist()) for side in _BRANCH[1:3])
     if lines and (unequal := ~np.isclose(buses.kv[start], buses.kv[end], rtol=0.2)).any():
         raise table.error(int(unequal.argmax()), "a line must join buses of one voltage")
     rating = table.numbers("rating_kva", UNRATED_KVA if lines else None, least=0, strict=True)

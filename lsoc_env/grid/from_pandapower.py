@@ -87,10 +87,8 @@ def from_pandapower(net: Any) -> Grid:
         r, x = (np.r_[column(grids, key, 0.0), np.zeros(len(slack))] for key in ("r_ohm", "x_ohm"))
         sources = replace(sources, r=r * per_ohm, x=x * per_ohm)
     star = positions(net, net.trafo3w.hv_bus)  # each gets a bus of its own
-    names = np.r_[
-        names_of(net.bus, "bus", True),
-        np.strings.add(names_of(net.trafo3w, "trafo3w", True), " star"),
-    ]
+    star_names = np.strings.add(names_of(net.trafo3w, "trafo3w", True), " star")
+    names = np.r_[names_of(net.bus, "bus", True), star_names]
     xy, live = _coordinates(net), net.bus.in_service.to_numpy(bool)
     return Circuit(
         buses=Buses(names, np.r_[kv, kv[star]], np.r_[xy, xy[star]]),
@@ -129,25 +127,23 @@ def _elements(net: Any) -> Iterator[Element]:
     for kind, table in net.items():
         is_table = not getattr(table, "empty", True)
         if is_table and not re.search("^_|^res_|geodata|characteristic", kind):
-            rows = table[~table.slack.astype(bool)] if kind == "gen" else table
+            rows = _units(net, kind)
             for name, row in zip(names_of(rows, kind), rows.to_dict("records"), strict=True):
                 yield kind, name, row
+
+
+def _units(net: Any, kind: str) -> Any:
+    """A table, without the generators that are sources."""
+    return net.gen[~net.gen.slack.astype(bool)] if kind == "gen" else net[kind]
 
 
 def _loads(net: Any) -> tuple[Loads, Array]:
     """Loads, storage and generators alike: whatever feeds in counts as generation."""
     parts = []
-    others = net.gen[~net.gen.slack.astype(bool)]
-    for table, kind, sign in [
-        (net.load, "load", 1),
-        (net.storage, "storage", 1),
-        (net.sgen, "sgen", -1),
-        (others, "gen", -1),
-    ]:
-        names, scale = (
-            names_of(table, kind, unique=True),
-            sign * 1000 * column(table, "scaling", 1.0),
-        )
+    for kind, sign in {"load": 1, "storage": 1, "sgen": -1, "gen": -1}.items():
+        table = _units(net, kind)
+        names = names_of(table, kind, unique=True)
+        scale = sign * 1000 * column(table, "scaling", 1.0)
         kva = scale * table.p_mw.to_numpy(float) + 1j * scale * column(table, "q_mvar", 0.0)
         columns = positions(net, table.bus), kva, _curtailable(table, names)
         parts.append((names, np.full(len(table), kind), *columns, table.in_service.to_numpy(bool)))
@@ -175,17 +171,11 @@ def _devices(net: Any) -> Devices:
         kw = 1000 * table.p_mw.to_numpy(float)
         rated = 1000 * np.fmax(column(table, "sn_mva", np.nan), column(table, "max_p_mw", np.nan))
         kwh = 1000 * column(table, "max_e_mwh", np.nan)
-        parts.append(
-            (
-                names_of(table, name, unique=True),
-                np.full(len(table), kind),
-                positions(net, table.bus),
-                np.where(rated > 0, rated, np.abs(kw)),
-                np.where(kwh > 0, kwh, np.nan),
-                (column(table, "soc_percent", np.nan) / 100).clip(0, 1),
-                sign * kw * column(table, "scaling", 1.0),
-            )
-        )
+        about = names_of(table, name, unique=True), np.full(len(table), kind)
+        size = np.where(rated > 0, rated, np.abs(kw)), np.where(kwh > 0, kwh, np.nan)
+        charge = (column(table, "soc_percent", np.nan) / 100).clip(0, 1)
+        gives_kw = sign * kw * column(table, "scaling", 1.0)
+        parts.append((*about, positions(net, table.bus), *size, charge, gives_kw))
     return Devices(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -193,11 +183,9 @@ def _coordinates(net: Any) -> Array:
     """A busbar that is drawn as a line or an area stands at the mean of its points."""
     xy = np.full((len(net.bus), 2), np.nan)
     for at, geo in enumerate(net.bus.geo if "geo" in net.bus else ()):
-        with contextlib.suppress(
-            ValueError, TypeError, KeyError, IndexError
-        ):  # it is only a picture
-            points = np.array(
-                (geo if isinstance(geo, dict) else json.loads(geo))["coordinates"], float
-            )
+        # It is only a picture.
+        with contextlib.suppress(ValueError, TypeError, KeyError, IndexError):
+            shape = geo if isinstance(geo, dict) else json.loads(geo)
+            points = np.array(shape["coordinates"], float)
             xy[at] = points.reshape(-1, points.shape[-1])[:, :2].mean(0)
     return xy

@@ -174,15 +174,13 @@ def _edges(
             # A link between voltage levels is an ideal transformer.
             is_switch = kind == "link" and 0.8 <= volts[start] / volts[end] <= 1.25
             yield _Edge(name, start, end, is_closed, model, *flow, is_switch)
-    for star, (row, solved) in enumerate(
-        zip(tables[_THREE], result[_THREE], strict=True), len(bus)
-    ):
+    for at, (row, solved) in enumerate(zip(tables[_THREE], result[_THREE], strict=True)):
         ends = [bus[row[f"node_{side}"]] for side in (1, 2, 3)]
         for side, model in enumerate(_legs(row, volts[ends]), 1):
             name, is_closed = f"transformer {row['id']} winding {side}", row[f"status_{side}"] == 1
             va = np.sqrt(3) * solved[f"i_{side}"] * volts[ends[side - 1]]
             flow = solved[f"p_{side}"], va / model.rating_va
-            yield _Edge(name, ends[side - 1], star, bool(is_closed), model, *flow)
+            yield _Edge(name, ends[side - 1], len(bus) + at, bool(is_closed), model, *flow)
 
 
 def _model(kind: str, row: Any, from_v: float, to_v: float) -> _Model:

@@ -250,9 +250,8 @@ def _slack_buses(
     at = np.zeros(0, int)
     if generators := tables.get("generators"):
         at, kw = _buses(generators, "bus", buses), 1000 * generators.numbers("p_nom", 0, 0)
-        is_small = (kw > 0) & (
-            kw < max(load_kw / max(is_slack.sum(), 1), kw[~is_slack].max(initial=0))
-        )
+        least_kw = max(load_kw / max(is_slack.sum(), 1), kw[~is_slack].max(initial=0))
+        is_small = (kw > 0) & (kw < least_kw)
         if len(small := np.array(generators.texts("name"))[is_slack & is_small]):
             notes.append(
                 f"warning: the source is {listing(small)}, which seems too small for a substation. "
@@ -291,9 +290,8 @@ def _units(
     parts = []
     for component in filter(tables.get, _SIGNS):
         table, at = tables[component], _buses(tables[component], "bus", buses)
-        mw, mvar = (
-            _set_point(folder, component, key, table, snapshot) for key in ("p_set", "q_set")
-        )
+        mw = _set_point(folder, component, "p_set", table, snapshot)
+        mvar = _set_point(folder, component, "q_set", table, snapshot)
         mw = np.where(mw == 0, table.numbers("peak_load", 0), mw)
         mw += table.numbers("g", 0) * buses.kv[at] ** 2
         kva = -1000 * table.numbers("sign", _SIGNS[component]) * (mw + 1j * mvar)
@@ -323,9 +321,8 @@ def _units(
 def _solar(table: Table) -> Array:
     """The kind of device that each is by its carrier or type: solar, or none."""
     about = zip(table.texts("carrier", False), table.texts("type", False), strict=True)
-    return np.where(
-        [bool(re.search("solar|pv", f"{a} {b}".lower())) for a, b in about], "solar", ""
-    )
+    is_solar = [bool(re.search("solar|pv", f"{a} {b}".lower())) for a, b in about]
+    return np.where(is_solar, "solar", "")
 
 
 def _set_point(

@@ -44,28 +44,22 @@ def read_branches(net: Any) -> NetworkBranches:
     opened = net.switch[~net.switch.closed.astype(bool)]
     gaps, star = opened[opened.et == "b"], len(net.bus) + np.arange(len(three))
     sides = [positions(net, three[f"{side}_bus"]) for side in SIDES]
-    start = np.r_[
-        positions(net, np.r_[line.from_bus, trafo.hv_bus]),
-        sides[0],
-        star,
-        star,
-        positions(net, np.r_[impedance.from_bus, gaps.bus]),
+    ends = [  # of each kind of branch
+        (positions(net, line.from_bus), positions(net, line.to_bus)),
+        (positions(net, trafo.hv_bus), positions(net, trafo.lv_bus)),
+        *[(sides[0], star), (star, sides[1]), (star, sides[2])],
+        (positions(net, impedance.from_bus), positions(net, impedance.to_bus)),
+        (positions(net, gaps.bus), positions(net, gaps.element)),
     ]
-    end = np.r_[
-        positions(net, np.r_[line.to_bus, trafo.lv_bus]),
-        star,
-        *sides[1:],
-        positions(net, np.r_[impedance.to_bus, gaps.element]),
-    ]
+    start, end = np.hstack(ends)
     is_closed = [
         table.in_service.to_numpy(bool) & ~table.index.isin(opened.element[opened.et == kind])
         for table, kind in [(line, "l"), (trafo, "t")]
     ]
     cut = set(zip(opened.element[opened.et == "t3"], opened.bus[opened.et == "t3"], strict=True))
     for side in SIDES:
-        is_connected = [
-            pair not in cut for pair in zip(three.index, three[f"{side}_bus"], strict=True)
-        ]
+        windings = zip(three.index, three[f"{side}_bus"], strict=True)
+        is_connected = [winding not in cut for winding in windings]
         is_closed.append(three.in_service.to_numpy(bool) & np.array(is_connected, bool))
     is_closed.append(impedance.in_service.to_numpy(bool))
 
@@ -75,11 +69,9 @@ def read_branches(net: Any) -> NetworkBranches:
     legs = slice(len(line) + len(trafo), len(r) - len(gaps) - len(impedance))
     r[legs], x[legs] = (star_legs(values[legs].reshape(3, -1)).ravel() for values in (r, x))
     per_ka = np.sqrt(3) * net.bus.vn_kv.to_numpy(float)
+    line_mva = per_ka[start[: len(line)]] * column(line, "max_i_ka", 0.0) * column(line, "df", 1.0)
     rating_kva = 1000 * np.r_[
-        per_ka[start[: len(line)]]
-        * column(line, "max_i_ka", 0.0)
-        * column(line, "df", 1.0)
-        * line.parallel,
+        line_mva * line.parallel,
         checked.trafo.sn_mva * column(trafo, "df", 1.0) * trafo.parallel,
         *(checked.trafo3w[f"sn_{side}_mva"] for side in SIDES),
         checked.impedance.sn_mva,
@@ -99,9 +91,7 @@ def read_branches(net: Any) -> NetworkBranches:
     for kind in ("line", "trafo", "impedance"):
         starts[kinds == kind] = column(net[kind], "starts_feeder", "")
     is_line = np.isin(kinds, ["line", "switch"])
-    is_line[kinds == "impedance"] = np.isclose(
-        *(per_ka[at[kinds == "impedance"]] for at in (start, end))
-    )
+    is_line |= (kinds == "impedance") & np.isclose(per_ka[start], per_ka[end])
     return NetworkBranches(
         Branches(names, start, end, r, x, np.where(tap == 0, 1, tap), rating_kva),
         np.concatenate([*is_closed, np.zeros(len(gaps), bool)]),
@@ -129,9 +119,8 @@ def _checked_copy(net: Any) -> tuple[Any, Array]:
             table[name] = np.where(bad, 1.0, values)
             unknown |= bad if kind == "line" else False
     both = in_service(net.impedance)
-    if not (
-        is_even := np.isclose(both.rft_pu + 1j * both.xft_pu, both.rtf_pu + 1j * both.xtf_pu)
-    ).all():
+    is_even = np.isclose(both.rft_pu + 1j * both.xft_pu, both.rtf_pu + 1j * both.xtf_pu)
+    if not is_even.all():
         names = listing(names_of(both, "impedance")[~is_even])
         raise InputError(f"cannot model an impedance that differs with direction: {names}")
     lines = checked.line  # pandapower divides by these
@@ -166,23 +155,14 @@ def _solution(net: Any, rating_kva: Array) -> Solution | None:
         with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
             run(net, numba=False)
             three = net.res_trafo3w
-            mw = [
-                net.res_line.p_from_mw,
-                net.res_trafo.p_hv_mw,
-                three.p_hv_mw,
-                -three.p_mv_mw,
-                -three.p_lv_mw,
-                net.res_impedance.p_from_mw,
-            ]
-            kw, loading = np.zeros((2, len(rating_kva)))
+            windings = three.p_hv_mw, -three.p_mv_mw, -three.p_lv_mw
+            mw = [net.res_line.p_from_mw, net.res_trafo.p_hv_mw, *windings]
+            mw.append(net.res_impedance.p_from_mw)
+            kw = np.zeros(len(rating_kva))
             kw[: sum(map(len, mw))] = 1000 * np.concatenate(mw)
             loading = np.abs(kw) / rating_kva
             reported = np.r_[net.res_line.loading_percent, net.res_trafo.loading_percent] / 100
-            loading[: len(reported)] = np.where(
-                np.isfinite(reported), reported, loading[: len(reported)]
-            )
-            load_mw = (
-                net.res_load.p_mw.clip(lower=0).sum() + net.res_storage.p_mw.clip(lower=0).sum()
-            )
+            np.copyto(loading[: len(reported)], reported, where=np.isfinite(reported))
+            load_mw = sum(res.p_mw.clip(lower=0).sum() for res in (net.res_load, net.res_storage))
             return Solution(by, kw, loading, 1000 * float(load_mw))
     return None

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from lsoc_env.base.errors import InputError, listing, require
+from lsoc_env.base.errors import InputError, listing, refused_as, require
 from lsoc_env.grid.other_formats import MATPOWER
 from lsoc_env.tables.cells import decode
 
@@ -17,19 +17,14 @@ _OTHERS = {"features": "GeoJSON", "baseMVA": MATPOWER}
 def parse_json(path: Path) -> tuple[str, Any]:
     """The file's text, and what it holds as plain data."""
     text = decode(path.read_bytes(), path, None, [])
-    try:
+    with refused_as("is not valid JSON", ValueError):
         return text, json.loads(text)
-    except ValueError as error:
-        raise InputError(f"is not valid JSON ({error})") from None
 
 
 def read_json(text: str, top: Any) -> Any:
-    if (
-        not isinstance(top, dict)
-        or not (top.get("_class") == "pandapowerNet" or "bus" in top)
-        or "baseMVA" in top
-    ):
-        keys = list(top) if isinstance(top, dict) else []
+    keys = list(top) if isinstance(top, dict) else []
+    is_network = "bus" in keys or ("_class" in keys and top["_class"] == "pandapowerNet")
+    if not is_network or "baseMVA" in keys:
         kind = next((f"; it looks like {name}" for key, name in _OTHERS.items() if key in keys), "")
         found = f"its keys are {listing(keys)}" if keys else "it has no keys"
         raise InputError(f"is JSON, but is not a pandapower network: {found}{kind}")
@@ -39,11 +34,8 @@ def read_json(text: str, top: Any) -> Any:
 def read_workbook(path: Path) -> Any:
     import pandas as pd
 
-    try:
-        with pd.ExcelFile(path) as book:
-            sheets = book.sheet_names
-    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
-        raise InputError(f"is not a readable .xlsx workbook ({error})") from None
+    with refused_as("is not a readable .xlsx workbook"), pd.ExcelFile(path) as book:
+        sheets = book.sheet_names
     if "bus" not in sheets:
         raise InputError(
             f"is not a pandapower workbook: it has no sheet 'bus', but {listing(sheets)}. "
@@ -53,15 +45,12 @@ def read_workbook(path: Path) -> Any:
 
 
 def _opened(reader: Any, source: str) -> Any:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            net = reader(source, convert=True)
+    with refused_as("is not a pandapower network"), warnings.catch_warnings(action="ignore"):
+        net = reader(source, convert=True)
         if not len(net.bus):
             raise ValueError("it has no buses")
         if not net.bus.index.is_unique:
             raise ValueError("its buses' indices repeat; is the header in the first row?")
-    except Exception as error:  # pandapower lets through whatever its decoder meets
-        raise InputError(f"is not a pandapower network ({error})") from None
     return net
 
 

@@ -25,9 +25,7 @@ def usable_ties(grid: Grid) -> Array:
     radial = np.bincount(first, minlength=len(feeders.name)) == 1
     radial[feeders.of_branch[meshed]] = False
     radial[feeders.of_branch[wound[feeders.of_bus[branches.start[wound]] < 0]]] = False
-    return np.asarray(
-        radial[feeders.of_bus[grid.ties.start]] & radial[feeders.of_bus[grid.ties.end]]
-    )
+    return radial[feeders.of_bus[grid.ties.start]] & radial[feeders.of_bus[grid.ties.end]]
 
 
 def with_transfer(grid: Grid, is_on: bool) -> Grid:
@@ -41,11 +39,8 @@ def with_transfer(grid: Grid, is_on: bool) -> Grid:
             f"{listing(grid.ties.name[~usable])}"
         )
     if usable.any():
-        how = (
-            "close to pick up a failed feeder"
-            if is_on
-            else "stay open, so a failed feeder loses its loads (see --transfer)"
-        )
+        closed = "close to pick up a failed feeder"
+        how = closed if is_on else "stay open, so a failed feeder loses its loads (see --transfer)"
         notes.append(f"the ties {listing(grid.ties.name[usable])} {how}")
     if not (is_on and usable.any()):
         return replace(grid, notes=tuple(notes))

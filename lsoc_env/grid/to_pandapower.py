@@ -50,15 +50,13 @@ def to_pandapower(grid: Grid) -> Any:
 
     pp.create_loads(net, loads.bus, loads.kw / 1000, loads.kvar / 1000, name=loads.name.tolist())
     net.load["curtailable"] = loads.curtailable
-    given = loads.generation_kw + 1j * (
-        0 if loads.generation_kvar is None else loads.generation_kvar
-    )
+    given_kvar = 0 if loads.generation_kvar is None else loads.generation_kvar
+    given = loads.generation_kw + 1j * given_kvar
     for load in np.flatnonzero(given):
         pp.create_sgen(net, int(loads.bus[load]), given[load].real / 1000, given[load].imag / 1000)
     if (devices := grid.devices) is not None:
-        for name, kind, bus, kw, kwh, charge, gives_kw in zip(
-            *fields(devices).values(), strict=True
-        ):
+        rows = zip(*fields(devices).values(), strict=True)
+        for name, kind, bus, kw, kwh, charge, gives_kw in rows:
             common = {"name": str(name), "sn_mva": kw / 1000}
             if kind == "solar":
                 pp.create_sgen(net, int(bus), gives_kw / 1000, type="PV", **common)
@@ -73,10 +71,8 @@ def to_pandapower(grid: Grid) -> Any:
 
 
 def _add_lines(net: Any, buses: Buses, lines: Branches, in_service: bool) -> None:
-    kv, mva = (
-        buses.kv[lines.start],
-        np.where(lines.rating_kva == UNRATED_KVA, np.nan, lines.rating_kva / 1000),
-    )
+    kv = buses.kv[lines.start]
+    mva = np.where(lines.rating_kva == UNRATED_KVA, np.nan, lines.rating_kva / 1000)
     require("pandapower", "grids").create_lines_from_parameters(
         net,
         lines.start,

@@ -173,9 +173,8 @@ def _primary_buses(
         kw[np.r_[sources.bus, end[down]]] = 0  # at the substation itself
         served_kw = np.bincount(zone, kw, n_zones)
         passed_kw = np.bincount(zone[start[to_medium]], through_kw[to_medium], n_zones)
-        distributes = (served_kw > SERVED_SHARE * (served_kw + passed_kw))[zone] & (
-            buses.kv <= HIGHEST_PRIMARY_KV
-        )
+        distributes = (served_kw > SERVED_SHARE * (served_kw + passed_kw))[zone]
+        distributes &= buses.kv <= HIGHEST_PRIMARY_KV
         lower, upper = np.unique([zone[end[to_medium]], start[to_medium]], axis=1)
         distributes &= ~np.isin(zone, zone[upper[np.bincount(lower, minlength=n_zones)[lower] > 1]])
     primary = medium & serves & (distributes | ~feeds_medium)
@@ -199,9 +198,8 @@ def _bus_work(
     close &= distance * kv**2 * 1000 / BASE_KVA <= BUS_WORK_OHM
     trunks = (previous >= 0) & (below_kw > 0) & (below_kw >= TRUNK_SHARE * below_kw[previous])
     children = np.bincount(previous[previous >= 0], minlength=len(previous))
-    forks = (np.bincount(previous[trunks], minlength=len(previous)) > 1) | (
-        children > 1 / TRUNK_SHARE
-    )
+    forks = np.bincount(previous[trunks], minlength=len(previous)) > 1
+    forks |= children > 1 / TRUNK_SHARE
     bus_work = close & forks & ~tapped
     for bus in reversed(inner):
         bus_work[previous[bus]] |= bus_work[bus]

@@ -179,14 +179,11 @@ class Elements:
         if self._active.NumPhases() == 3:
             lag = -30 if self._value("leadlag").lower() in ("lead", "euro") else 30
         if len(others) == 1:
-            yield _between(
-                name, first, others[0], first.r + others[0].r + 0.01j * transformer.Xhl(), lag
-            )
+            per_unit = first.r + others[0].r + 0.01j * transformer.Xhl()
+            yield _between(name, first, others[0], per_unit, lag)
             return
-        r, x = (
-            np.array([w.r for w in windings]),
-            np.array([transformer.Xlt(), transformer.Xht(), transformer.Xhl()]) / 100,
-        )
+        r = np.array([winding.r for winding in windings])
+        x = np.array([transformer.Xlt(), transformer.Xht(), transformer.Xhl()]) / 100
         x = x.sum() / 2 - x  # to the star point
         if others[0].at.bus == others[1].at.bus:  # centre-tapped: the halves share the load
             both = Terminal(others[0].at.bus, others[0].at.phases + others[1].at.phases)
@@ -204,12 +201,10 @@ class Elements:
     def _unit(self, kind: str, name: str) -> None:
         dss, (at, *_), share = self._dss, self._terminals(), connected_share(self._active)
         kva, live = 0j, self._is_closed() and share > 0
-        if live:
-            kva = (
-                complex(*self._active.TotalPowers()[:2])
-                if self._is_solved
-                else share * self._set_kva(kind, name)
-            )
+        if live and self._is_solved:
+            kva = complex(*self._active.TotalPowers()[:2])
+        elif live:
+            kva = share * self._set_kva(kind, name)
         unit = Unit(name, kind, at, live, kva, kva.real)
         if kind == "load":  # at nominal voltage, as the multiplier and growth leave it
             dss.Loads.Name(name)
@@ -233,9 +228,8 @@ class Elements:
             self._dss.PVsystems.Name(name)
             return -complex(self._dss.PVsystems.kW(), self._dss.PVsystems.kvar())
         is_scaled = kind == "generator" and self._value("Status").lower() != "fixed"
-        return -complex(*self._numbers("kW", "kvar")) * (
-            self._dss.Solution.GenMult() if is_scaled else 1
-        )
+        factor = self._dss.Solution.GenMult() if is_scaled else 1
+        return -complex(*self._numbers("kW", "kvar")) * factor
 
     def _growth(self, shape: str) -> float:
         """Π of each year's multiplier, from the shape's first year to the one before the present.
@@ -250,9 +244,8 @@ class Elements:
             self._dss.Text.Command(f"? GrowthShape.{shape}.{key}")
             columns.append(np.array(re.findall(r"[^\s,\[\]]+", self._dss.Text.Result()), float))
         years, multipliers = columns
-        return float(
-            multipliers[np.searchsorted(years, np.arange(years[0], year), "right") - 1].prod()
-        )
+        listed = np.searchsorted(years, np.arange(years[0], year), "right") - 1
+        return float(multipliers[listed].prod())
 
     def _source(self) -> None:
         kv, pu, degrees, r, x = self._numbers("basekv", "pu", "angle", "r1", "x1")

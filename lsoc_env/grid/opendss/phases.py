@@ -18,9 +18,8 @@ class Nodes:
 
     def __init__(self, elements: Elements, bus_order: list[str]) -> None:
         terminals = [end for link in elements.links for end in (link.start, link.end)]
-        terminals += [unit.at for unit in elements.units] + [
-            source.at for source in elements.sources
-        ]
+        terminals += [unit.at for unit in elements.units]
+        terminals += [source.at for source in elements.sources]
         place = {bus: at for at, bus in enumerate(bus_order)}
         points = dict.fromkeys((t.bus, phase) for t in terminals for phase in t.phases)
         ordered = sorted(points, key=lambda point: (place.get(point[0], len(place)), point))
@@ -30,9 +29,8 @@ class Nodes:
         self._node = components(len(ordered), *np.transpose(pairs))
 
         closed = [(self[link.start], self[link.end]) for link in elements.links if link.is_closed]
-        looped = _on_loops(self._node.max() + 1, np.reshape(closed, (-1, 2)).astype(int))[
-            self._node
-        ]
+        edges = np.reshape(closed, (-1, 2)).astype(int)
+        looped = _on_loops(self._node.max() + 1, edges)[self._node]
         leaders: dict[str, int] = {}
         pairs += [(leaders.setdefault(buses[at], at), at) for at in np.flatnonzero(looped).tolist()]
         self._node = components(len(ordered), *np.transpose(pairs))
@@ -42,12 +40,8 @@ class Nodes:
         for (_, phase), node in zip(ordered, self._node.tolist(), strict=True):
             phases[node].append(str(phase))
         _, same, counts = np.unique(self.bus, return_inverse=True, return_counts=True)
-        self.name = np.array(
-            [
-                ".".join([bus, *phases[n]]) if counts[same[n]] > 1 else bus
-                for n, bus in enumerate(self.bus)
-            ]
-        )
+        with_phases = [".".join([bus, *phases[node]]) for node, bus in enumerate(self.bus)]
+        self.name = np.array(np.where(counts[same] > 1, with_phases, self.bus).tolist())
 
     def _first(self, terminal: Terminal) -> int:
         return self._point[terminal.bus, terminal.phases[0]]

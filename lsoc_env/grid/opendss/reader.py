@@ -85,9 +85,8 @@ def _read_circuit(dss: Any) -> Grid:
         how = "The reading is unchecked, and generators give their nameplate power"
         notes.append(f"{NOT_CONVERGED.format('OpenDSS')}. {how}")
     at = np.array([nodes[source.at] for source in elements.sources])
-    source_kv, voltage_pu, degrees, ohm = map(
-        np.array, list(zip(*elements.sources, strict=True))[1:]
-    )
+    _, *columns = zip(*elements.sources, strict=True)
+    source_kv, voltage_pu, degrees, ohm = map(np.array, columns)
     per_unit = ohm * BASE_KVA / 1000 / kv[at] ** 2
     return Circuit(
         buses=Buses(nodes.name, kv, _coordinates(dss, nodes.bus)),
@@ -144,24 +143,20 @@ def _branches(links: list[Link], nodes: Nodes, kv: Array) -> Branches:
     rows = []
     for link, high, low in zip(links, kv[start].tolist(), kv[end].tolist(), strict=True):
         if link.kva:
-            one, other = (
-                v * tap / base for v, tap, base in zip(link.kv, link.taps, (high, low), strict=True)
-            )
+            one, other = link.kv[0] * link.taps[0] / high, link.kv[1] * link.taps[1] / low
             rows.append((link.per_unit * other**2 * BASE_KVA / link.kva, one / other, link.kva))
         else:
             rating = link.amps * high / ROOT_3 if link.amps > 0 else UNRATED_KVA
             rows.append((link.ohm * BASE_KVA / 1000 / high**2, 1, rating))
     per_unit, tap, rating_kva = np.reshape(rows, (-1, 3)).T
     names = np.array([link.name for link in links], str)
-    return Branches(
-        names, start, end, per_unit.real.clip(min=0), per_unit.imag, tap.real, rating_kva.real
-    )
+    r, x = per_unit.real.clip(min=0), per_unit.imag
+    return Branches(names, start, end, r, x, tap.real, rating_kva.real)
 
 
 def _loads(units: list[Unit], nodes: Nodes) -> Loads:
-    names, kinds = (
-        np.array([getattr(unit, key) for unit in units], str) for key in ("name", "kind")
-    )
+    names = np.array([unit.name for unit in units], str)
+    kinds = np.array([unit.kind for unit in units], str)
     kva, bus = np.array([unit.kva for unit in units], complex), [nodes[unit.at] for unit in units]
     return Loads.of(apart_from_loads(names, kinds), np.array(bus, int), kva, kinds == "load")
 

@@ -17,6 +17,7 @@ _INCLUDE = re.compile(rf"\s*(?P<verb>redirect|compile)\s+(?:file\s*=\s*)?{_NAME}
 _DATA = re.compile(
     rf"(?P<lead>^\s*(?:buscoords|latlongcoords)\s+|file\s*=\s*){_NAME}", re.IGNORECASE
 )
+_NOT_FOUND = re.compile("not found|open file|opening|no such file", re.IGNORECASE)
 MOST_DEPTH = 32
 
 
@@ -43,9 +44,7 @@ def _compile(dss: Any, path: Path) -> None:
             try:
                 dss.Text.Command(f'compile "{path}"')
             except failure as error:
-                if not re.search(
-                    "not found|open file|opening|no such file", str(error), re.IGNORECASE
-                ):
+                if not _NOT_FOUND.search(str(error)):
                     raise
                 dss.Text.Command("clear")
                 _run_lines(dss, path, 0)
@@ -121,10 +120,7 @@ def _run_lines(dss: Any, path: Path, depth: int) -> None:
 def _find(folder: Path, name: str) -> Path:
     """The path, with any letter case and either kind of slash."""
     for part in Path(name.strip("\"'()[]").replace("\\", "/")).parts:
-        alike = [
-            p
-            for p in sorted(folder.glob("*"))
-            if p.name.lower() in (part.lower(), f"{part.lower()}.dss")
-        ]
+        spellings = part.lower(), f"{part.lower()}.dss"
+        alike = [path for path in sorted(folder.glob("*")) if path.name.lower() in spellings]
         folder = folder / part if (folder / part).exists() or not alike else alike[0]
     return folder
