@@ -90,8 +90,8 @@ def read_branches(net: Any) -> NetworkBranches:
     starts = np.full(len(names), "", object)
     for kind in ("line", "trafo", "impedance"):
         starts[kinds == kind] = column(net[kind], "starts_feeder", "")
-    is_line = np.isin(kinds, ["line", "switch"])
-    is_line |= (kinds == "impedance") & np.isclose(per_ka[start], per_ka[end])
+    is_line, is_impedance = np.isin(kinds, ["line", "switch"]), kinds == "impedance"
+    is_line[is_impedance] = np.isclose(per_ka[start[is_impedance]], per_ka[end[is_impedance]])
     return NetworkBranches(
         Branches(names, start, end, r, x, np.where(tap == 0, 1, tap), rating_kva),
         np.concatenate([*is_closed, np.zeros(len(gaps), bool)]),
