@@ -34,6 +34,7 @@ class Workspace:
                 kind: (self.action[:, entries], self.rejected[:, entries])
                 for kind, entries in problem.action_slices.items()
             },
+            scheduled=problem.failures.scheduled.copy(),
             rebound_kw=buffers.loads.rebound_kw,
             net_current=buffers.net_current,
             edge_size=buffers.edge_size,

@@ -17,6 +17,7 @@ class Core:
     problem: Any
     before: Any = None  # the State as the hour began
     requests: Any = None  # by kind, its entries of the action and whether each is rejected
+    scheduled: Any = None  # `Failures.scheduled`, for kernels
     levels: Any = None  # (batch, curtailable) in force
     rebound_kw: Any = None  # (batch, curtailable)
     dead: Any = None  # (batch, feeders) out, and picked up by no tie

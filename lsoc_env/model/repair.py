@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import log_ndtr
 
-from lsoc_env.base.arrays import Array, frozen, kernel
+from lsoc_env.base.arrays import Array, kernel
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.core_part import CorePart
 from lsoc_env.model.failures import HOLDS
@@ -30,7 +30,7 @@ class Repair(CorePart):
     hours: int
 
     @cached_property
-    def chance(self) -> Array:
+    def _chance(self) -> Array:
         """(hours,) that a feeder is back in the next hour, by its hours out before this one.
 
         The log-normal time T is rounded to whole hours, and is at least one:
@@ -39,7 +39,7 @@ class Repair(CorePart):
         """
         ends = np.log((np.arange(self.hours) + 1.5) / self.settings.median_hours)
         survives = log_ndtr(-ends / self.settings.spread)
-        return frozen(-np.expm1(np.diff(survives, prepend=0)))
+        return np.asarray(-np.expm1(np.diff(survives, prepend=0)))
 
     def state_variables(self) -> dict[str, StateVariable]:
         return {"hours_out": StateVariable(self.n_feeders, 0, self.hours, of="feeder", whole=True)}
@@ -50,8 +50,8 @@ class Repair(CorePart):
     def after_failures(self, hour: Hour) -> None:
         """A planned outage that begins in the next hour keeps its feeder out, repaired or not."""
         draws, hours_out = hour.draws["repair"], hour.state["hours_out"]
-        scheduled = hour.core.problem.failures.scheduled
-        _repair(self.chance, scheduled, hour.index, hour.out, draws, hours_out, hour.next_out)
+        chance, scheduled = self._chance, hour.core.scheduled
+        _repair(chance, scheduled, hour.index, hour.out, draws, hours_out, hour.next_out)
 
     def end_hour(self, hour: Hour) -> None:
         _count(hour.out, hour.next_out, hour.state["hours_out"])
