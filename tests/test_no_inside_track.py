@@ -30,8 +30,8 @@ GROUPS = {
     "ppo": ["examples/ppo.py"],
     "planner": ["examples/rollout_planner.py"],
 }
-# Attributes of checkpoints and of a random generator, whose names `lsoc_env` happens to use too.
-NAMESAKES = {"choice", "close", "steps"}
+# Attributes of checkpoints, torch and NumPy, whose names `lsoc_env` happens to use too.
+NAMESAKES = {"choice", "close", "parameters", "steps"}
 
 
 def nodes_of(*texts):

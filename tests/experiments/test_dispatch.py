@@ -100,7 +100,7 @@ def test_successive_calls_keep_mixed_contracts_while_the_situation_swings(lsoc):
             "--policy",
             "rh",
             "--scale",
-            [1.8, 0.6][call // 2 % 2],
+            [2.0, 0.6][call // 2 % 2],
         ]
 
     sent = hourly_calls(lsoc, flags, datetime(2010, 7, 6, 9), 8, terms.get)
