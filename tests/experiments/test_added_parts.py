@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import experiments
@@ -106,3 +107,34 @@ def test_a_study_names_its_env_and_passes_keywords_to_a_part(lsoc):
         Config.read(Path(f"folder/{name}.toml")).task.build() for name in ("plain", "fee")
     )
     assert plain.key == make_problem(TOWN, hours=6).key and fee.added_parts[0].usd == 7
+
+
+@pytest.mark.extras
+def test_a_dask_worker_plays_parts_whose_files_it_never_loaded(flags, lsoc):
+    from distributed import LocalCluster
+
+    words = "evaluate", "heat-rule", "--env", TOWN, "--episodes", 2, *sum(flags.values(), ())
+    lsoc(*words, "--jobs", 1, "--out", "here")
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster:
+        lsoc(*words, "--cluster", cluster.scheduler_address, "--out", "there")
+    assert means("there") == means("here")
+
+
+@pytest.mark.extras
+def test_the_adapters_hand_out_a_parts_entries_and_keys(flags):
+    from lsoc_env.adapters.pettingzoo import FeederParallelEnv
+    from lsoc_env.adapters.sb3 import SB3VecEnv
+
+    parts = [flag[1] for flag in flags.values()]
+    envs = SB3VecEnv(TOWN, 2, parts=parts)
+    envs.reset()
+    seen, _, _, infos = envs.step(np.ones((2, len(envs.action_space.nvec)), int))
+    assert seen["warmth"].any() and infos[0]["discomfort_usd"] > 0
+    agents = FeederParallelEnv(TOWN, parts=parts)
+    own = agents.reset(seed=0)[0].values()
+    for key in ("warmth", "hours_dark"):
+        assert sum(len(one[key]) for one in own) == seen[key].shape[1]
+    assert sorted(np.hstack(list(agents.loads.values()))) == list(
+        range(len(envs.action_space.nvec))
+    )

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -10,6 +11,7 @@ from stable_baselines3 import A2C, PPO, SAC, TD3
 import policies
 from experiments.scoring import scenarios
 from lsoc_env import InputError, make_problem
+from lsoc_env.task.build import Task
 from lsoc_env.wrappers import ContinuousActions, FlatObservation
 from policies.learned.checkpoints import Run, Trainer
 from policies.options import Training
@@ -158,3 +160,15 @@ def test_training_in_hindsight_learns_on_towns_and_resumes(lsoc):
     assert mean_f("whole/model.zip", unseen) > idle + 0.5 * (rule - idle) > idle
     assert "act_batch" in lsoc(*common, "--clone", "rule", "--out", "other", code=2)
     assert "trains on tasks with" in lsoc(*common, "--env", "Small", "--out", "other", code=2)
+
+
+def test_a_run_resumes_where_another_processor_rounds_its_task_otherwise(lsoc, monkeypatch):
+    build = Task.build
+
+    def rounded(task):
+        problem = build(task)
+        return replace(problem, loss_factor=problem.loss_factor * (1 + 1e-13))
+
+    lsoc("train", *SMALL, "--steps", 1, "--out", "run")
+    monkeypatch.setattr(Task, "build", rounded)
+    assert "another" not in lsoc("train", *SMALL, "--steps", 1, "--out", "run", "--resume")
