@@ -1,10 +1,8 @@
 """The hour's kWh and counts, and what they cost."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from lsoc_env.base.arrays import Array, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, kernel, packed
 from lsoc_env.engine.buffers import LoadBuffers
 from lsoc_env.engine.settlement import REVENUE, UNSERVED_KVA
 from lsoc_env.model.part import Hour
@@ -13,19 +11,6 @@ from lsoc_env.model.problem import Problem
 # The first columns of a ledger. The parts' tallies follow, and then the dollars by kind.
 COMMON = ("lost_kwh", "cut_off_kwh", "shed_kwh", "feeders_failed")
 LOST, CUT_OFF, SHED, FAILURES = range(4)
-
-
-class Accounts(NamedTuple):
-    """What the kernel needs to know of the Problem. A column is one of a ledger's."""
-
-    generation_kw: Array  # (loads,)
-    scheduled: Array  # (hours + 1, feeders) out for certain
-    losses: Array  # the columns that are lost load
-    priced: Array  # (prices, 2) the column of a quantity, and that of its cost
-    prices: Array  # in dollars
-    overheated: int  # the column of load lost at the thermal limit, or -1
-    kva_per_kw: float  # of the nominal load
-    margin: float  # its mean, per kVA
 
 
 class Ledger:
@@ -44,15 +29,15 @@ class Ledger:
         self.names = tallies + self.costs
         priced = [(tallies.index(name), self.names.index(f"{k}_usd")) for name, k, _ in prices]
         nominal_kva = max(loads.kva.sum(), 1e-9)
-        accounts = Accounts(
-            generation_kw=loads.generation_kw,
-            scheduled=problem.failures.scheduled,
-            losses=np.array([tallies.index(name) for p in parts for name in p.losses], np.int64),
-            priced=np.array(priced, np.int64).reshape(-1, 2),
-            prices=np.array([usd for *_, usd in prices], float),
-            overheated=tallies.index("overheated_kwh") if "overheated_kwh" in tallies else -1,
-            kva_per_kw=nominal_kva / max(loads.kw.sum(), 1e-9),
-            margin=float(loads.kva @ problem.margin / nominal_kva),
+        accounts = (
+            loads.generation_kw,
+            problem.failures.scheduled,
+            np.array([tallies.index(name) for p in parts for name in p.losses], np.int64),
+            np.array(priced, np.int64).reshape(-1, 2),  # the columns of a quantity and of its cost
+            np.array([usd for *_, usd in prices], float),
+            tallies.index("overheated_kwh") if "overheated_kwh" in tallies else -1,
+            nominal_kva / max(loads.kw.sum(), 1e-9),
+            float(loads.kva @ problem.margin / nominal_kva),  # the mean margin, per kVA
         )
         self._accounts = packed(accounts)
 
@@ -68,7 +53,7 @@ class Ledger:
 
 @kernel
 def _close(
-    accounts: Accounts,
+    accounts: Packed,
     hour: Array,
     out: Array,
     next_out: Array,
@@ -86,9 +71,8 @@ def _close(
         for load in range(net_load_kw.shape[1]):  # embedded generation is lost with its bus
             cut_off += (net_load_kw[env, load] + generation_kw[load]) * (not served[env, load])
         for load in range(lost_kw.shape[1] if cut_off else 0):
-            lost_kw[env, load] += (net_load_kw[env, load] + generation_kw[load]) * (
-                not served[env, load]
-            )
+            gross_kw = net_load_kw[env, load] + generation_kw[load]
+            lost_kw[env, load] += gross_kw * (not served[env, load])
         for c in range(shed_kw.shape[1]):
             shed += shed_kw[env, c]
         row[LOST], row[CUT_OFF], row[SHED] = cut_off, cut_off, shed

@@ -1,28 +1,10 @@
 """What to expect some hours ahead, if every entry of the action is 0 and no feeder changes."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from lsoc_env.base.arrays import Array, kernel
+from lsoc_env.base.arrays import Array, Packed, kernel
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
-
-
-class _Notices(NamedTuple):
-    """A batch's contracts, with what is expected of their customers' demand."""
-
-    load: Array  # (curtailable,)
-    delivered: Array  # (curtailable, most levels) level · compliance · power factor
-    notified: Array  # (batch, depth, curtailable)
-    release: Array  # (batch, curtailable) the hours until the last notice's dwell period ends
-    served: Array  # (batch, loads)
-    forecast_kva: Array  # (days, hours, loads)
-    day: Array  # (batch,)
-    hour: Array  # (batch, steps)
-    factor: Array  # (batch, steps)
-    error: Array  # (batch, curtailable) now, as a share of the forecast
-    persistence: float
 
 
 class Expectation:
@@ -83,50 +65,46 @@ class Expectation:
         problem = self._problem
         contracts, demand, rebound = problem.contracts, problem.demand, problem.rebound
         per_level = contracts.compliance * problem.grid.loads.power_factor[contracts.load]
-        notices = _Notices(
-            contracts.load,
-            contracts.levels * per_level[:, None],
-            state.notified,
-            contracts.notice_hours + state.locked,
-            served,
-            demand.forecast_kva,
-            state.day,
-            hours,
-            factor,
-            state.error @ demand.loadings[:, contracts.load],
-            float(demand.persistence),
-        )
+        delivered = contracts.levels * per_level[:, None]  # (curtailable, most levels)
+        release = contracts.notice_hours + state.locked  # in so many hours the last dwell ends
+        errors = state.error @ demand.loadings[:, contracts.load]  # now, as shares of the forecast
+        notices = contracts.load, delivered, state.notified, release, served
+        outlook = demand.forecast_kva, state.day, hours, factor, errors, float(demand.persistence)
         due_kwh, share, pace = np.zeros(state.locked.shape), 0.0, 0.0
         if rebound:
             due_kwh[:] = self._part_state["rebound_due_kwh"]
             share, pace = float(rebound.settings.share), 1 / rebound.settings.hours
-        return _run_out(notices, due_kwh, share, pace, ahead)
+        return _run_out(notices, outlook, due_kwh, share, pace, ahead)
 
 
 @kernel
-def _run_out(notices: _Notices, due_kwh: Array, share: float, pace: float, ahead: Array) -> Array:
+def _run_out(
+    notices: Packed, outlook: Packed, due_kwh: Array, share: float, pace: float, ahead: Array
+) -> Array:
     """A contract keeps its last notified level until its dwell period ends, and is then released.
 
     shed    = level · compliance · demand
     rebound = pace · due    at level 0, else 0
     due'    = due + share · shed − rebound
     """
-    batch, depth, n_contracts = notices.notified.shape
-    found, change_kw = np.zeros((*ahead.shape, n_contracts)), np.empty(notices.hour.shape[1])
+    loads, delivered, notified, release, served = notices
+    forecast_kva, day, hours, factor, errors, persistence = outlook
+    batch, depth, n_contracts = notified.shape
+    found, change_kw = np.zeros((*ahead.shape, n_contracts)), np.empty(hours.shape[1])
     for env in range(batch):
-        for c, load in enumerate(notices.load):
-            due, error = due_kwh[env, c], notices.error[env, c]
-            if not notices.served[env, load] or not (due or notices.notified[env, :, c].any()):
+        for c, load in enumerate(loads):
+            due, error = due_kwh[env, c], errors[env, c]
+            if not served[env, load] or not (due or notified[env, :, c].any()):
                 continue
-            for step, hour in enumerate(notices.hour[env]):
-                level = notices.notified[env, min(step, depth - 1), c]
-                if level and step < notices.release[env, c]:
-                    kva = notices.forecast_kva[notices.day[env], hour, load] * max(1 + error, 0.0)
-                    shed = notices.delivered[c, level] * kva * notices.factor[env, step]
+            for step, hour in enumerate(hours[env]):
+                level = notified[env, min(step, depth - 1), c]
+                if level and step < release[env, c]:
+                    kva = forecast_kva[day[env], hour, load] * max(1 + error, 0.0)
+                    shed = delivered[c, level] * kva * factor[env, step]
                     change_kw[step], due = -shed, due + share * shed
                 else:
                     change_kw[step], due = pace * due, due - pace * due
-                error *= notices.persistence
+                error *= persistence
             for column, step in enumerate(ahead[env]):
                 found[env, column, c] = change_kw[step]
     return found

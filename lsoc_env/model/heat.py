@@ -25,12 +25,12 @@ the grid supplies. (Otherwise `thermal_limit.py` has kept the flows within the l
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from lsoc_env.base.arrays import Array, frozen, inlined, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, frozen, inlined, kernel, packed
 from lsoc_env.base.settings import Settings
 from lsoc_env.model.core_part import CorePart
 from lsoc_env.model.meters import MOST_LOADING
@@ -41,6 +41,7 @@ COLDEST_C = -100.0
 # Powers and exponentials would take most of a step, so they are read from tables this fine.
 PER_LOADING, PER_DEGREE = 128, 8
 OIL, HOT_SPOT = range(2)  # the columns of the table of rises
+_STATE = ("loading", "oil", "hot_spot")  # K, and the two temperatures after the hour
 
 
 class HeatSettings(Settings):
@@ -91,27 +92,6 @@ def ageing(hot_spot_c: Any) -> Any:
     return np.exp(15000 / 383 - 15000 / (hot_spot_c + 273))
 
 
-class HeatModel(NamedTuple):
-    """The constants of the equations above, as the kernel takes them."""
-
-    per_rating_kw: Array  # (transformers,) 1 / rating_kw
-    feeder: Array  # (transformers,)
-    lost_per_kw: Array  # (transformers,)
-    rises: Array  # see `Heat.tables`
-    hazards: Array
-    pace: float
-    limit_c: float
-    most: tuple[float, float, float]  # at which the `HeatState` saturates
-
-
-class HeatState(NamedTuple):
-    """(batch, transformers) each: K, and the two temperatures after the hour."""
-
-    loading: Array
-    oil: Array
-    hot_spot: Array
-
-
 @dataclass(frozen=True)
 class Heat(CorePart):
     """It takes the place of the meters, as the limit changes the loading that they show."""
@@ -138,14 +118,14 @@ class Heat(CorePart):
         }
 
     def start(self, hour: Hour) -> None:
-        for at, name in enumerate(("loading", "oil", "hot_spot")):
+        for at, name in enumerate(_STATE):
             hour.state[name][:] = self.first[hour.day, at]
 
     def after_flows(self, hour: Hour) -> None:
         part_state, lost_kwh = hour.state, hour.tally["overheated_kwh"]
         _heat(
             self._model,
-            HeatState(part_state["loading"], part_state["oil"], part_state["hot_spot"])[:],
+            (part_state["loading"], part_state["oil"], part_state["hot_spot"]),
             hour.core.edge_size,
             hour.net_load_kw,
             hour.served,
@@ -191,27 +171,17 @@ class Heat(CorePart):
         return np.minimum(by_hot_spot, np.interp(oil_limit_c - idle_c, rises[:, OIL], loadings))
 
     @cached_property
-    def _model(self) -> HeatModel:
-        (rises, hazards), variables = self.tables, self.state_variables()
-        loading, oil, hot_spot = (variables[name] for name in HeatState._fields)
-        model = HeatModel(
-            per_rating_kw=1 / self.rating_kw,
-            feeder=self.feeder.astype(np.uint32),
-            lost_per_kw=self.lost_per_kw,
-            rises=rises,
-            hazards=hazards,
-            pace=self.settings.pace,
-            limit_c=self.capped_at_c,
-            most=(float(loading.high), float(oil.high), float(hot_spot.high)),
-        )
-        return packed(model)
+    def _model(self) -> Packed:
+        variables = self.state_variables()
+        most = tuple(float(variables[name].high) for name in _STATE)  # at which they saturate
+        transformers = 1 / self.rating_kw, self.feeder.astype(np.uint32), self.lost_per_kw
+        return packed((*transformers, *self.tables, self.settings.pace, self.capped_at_c, most))
 
 
 def warmed_up(settings: HeatSettings, loading: Array, ambient_c: Array) -> Array:
     """(3, transformers) for `Heat.first`, after hours of this `loading` (hours, transformers)."""
-    oil, hot_spot = settings.temperatures(
-        ambient_c[0] + settings.oil_rise(loading[0]), ambient_c, loading
-    )
+    first_oil_c = ambient_c[0] + settings.oil_rise(loading[0])
+    oil, hot_spot = settings.temperatures(first_oil_c, ambient_c, loading)
     most = [[MOST_LOADING], [settings.limit_c], [settings.limit_c]]
     return np.minimum([loading[-1], oil[-1], hot_spot[-1]], most)
 
@@ -245,8 +215,8 @@ def read_at(table: Array, degrees: float) -> float:
 
 @kernel
 def _heat(
-    model: HeatModel,
-    state: HeatState,
+    model: Packed,
+    state: tuple[Array, Array, Array],
     edge_size: Array,
     net_load_kw: Array,
     served: Array,
@@ -261,10 +231,10 @@ def _heat(
     A loading past the table's end counts as `most_tabulated`, which is over the limit in any air.
     """
     per_rating_kw, feeders, lost_per_kw, rises, hazards, pace, limit_c, most = model
-    state, (most_loading, most_oil_c, most_hot_spot_c) = HeatState(*state), most
+    (loadings, oils, hot_spots), (most_loading, most_oil_c, most_hot_spot_c) = state, most
     most_tabulated = (len(rises) - 2) / PER_LOADING
     for env in range(len(edge_size)):
-        air, oil, lost_kw = float(air_c[env, 0]), state.oil[env], 0.0
+        air, oil, lost_kw = float(air_c[env, 0]), oils[env], 0.0
         for i, feeder in enumerate(feeders):  # the transformers are the first edges
             idle_c = idle_oil_c(oil[i], air, pace)
             demanded = edge_size[env, i] * per_rating_kw[i]
@@ -277,8 +247,8 @@ def _heat(
             live = not dead[env, feeder]
             hot_spot_c = idle_c + live * hot_spot_rise
             oil[i] = min(idle_c + live * _rise_at(rises, OIL, loading), most_oil_c)
-            state.loading[env, i] = min(loading, most_loading)
-            state.hot_spot[env, i] = min(hot_spot_c, most_hot_spot_c)
+            loadings[env, i] = min(loading, most_loading)
+            hot_spots[env, i] = min(hot_spot_c, most_hot_spot_c)
             added_hazard[env, feeder] += read_at(hazards, hot_spot_c)
         supplied_kw = 0.0
         for load in range(net_load_kw.shape[1] if lost_kw else 0):

@@ -15,22 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, inlined, kernel, packed
+from lsoc_env.base.arrays import Array, Packed, inlined, kernel, packed
 from lsoc_env.model.heat import COLDEST_C, PER_DEGREE, Heat, idle_oil_c, read_at
 from lsoc_env.model.part import Hour, StateVariable
 
 TOLERANCE_K = 0.75
 HEADROOM_K = 10  # of the observation's bounds over the limits
 NEVER_C = 1e9
-
-
-class LimitTable(NamedTuple):
-    """What the kernel needs to know of the transformers."""
-
-    rating_kw: Array  # (transformers,)
-    most_loading: Array  # at idle_c = COLDEST_C + i / PER_DEGREE
-    pace: float
-    most_shown: float  # the bound of `loading_before_shedding`
 
 
 class Limits(NamedTuple):
@@ -86,11 +77,11 @@ class SheddingHeat(Heat):
         return _over_limits(self._table, port_flow, oil, self.air_c(hour), shown, limits[:])
 
     @cached_property
-    def _table(self) -> LimitTable:
+    def _table(self) -> Packed:
         degrees = np.arange(COLDEST_C, self.settings.limit_c + 2 * HEADROOM_K, 1 / PER_DEGREE)
         most_shown = float(self.state_variables()["loading_before_shedding"].high)
         most_loading = self.most_loading(degrees, self.oil_limit_c)
-        return packed(LimitTable(self.rating_kw, most_loading, self.settings.pace, most_shown))
+        return packed((self.rating_kw, most_loading, self.settings.pace, most_shown))
 
 
 @inlined
@@ -100,7 +91,7 @@ def _most_at(most_loading: Array, idle_c: float) -> float:
 
 @kernel
 def _over_limits(
-    table: LimitTable, port_flow: Array, oils: Array, air_c: Array, shown: Array, limits: Limits
+    table: Packed, port_flow: Array, oils: Array, air_c: Array, shown: Array, limits: Limits
 ) -> Array:
     rating_kw, most_loading, pace, most_shown = table
     limits, n = Limits(*limits), len(rating_kw)

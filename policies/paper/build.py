@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lsoc_env.base.arrays import Array, inlined, kernel
+from lsoc_env.base.arrays import Array, Packed, inlined, kernel
 from lsoc_env.model.problem import Problem
 from lsoc_env.valuation.currents import along_axis
 from policies.lookahead.contracts import Choices
@@ -15,30 +15,6 @@ from policies.paper.model import Hinges, Model
 from policies.paper.views import View
 
 Viewer = Callable[[Problem, Array], View]
-
-
-class _Steps(NamedTuple):
-    """An edge costs weight · [|flow| − threshold_kw]⁺ for each of its steps, which rise."""
-
-    first: Array  # (edges + 1,) edge e has the steps from first[e] to first[e + 1]
-    threshold_kw: Array
-    weight: Array
-
-
-class _Effects(NamedTuple):
-    """The kW less on an edge for a kVA curtailed at a load, as the rows of a sparse matrix."""
-
-    first: Array  # (edges + 1,) edge e has the entries from first[e] to first[e + 1]
-    load: Array
-    kw: Array
-
-
-class _Curtailable(NamedTuple):
-    """Arrays (hours, curtailable)."""
-
-    cut_kva: Array  # at a level of 1
-    least: Array  # level
-    most: Array
 
 
 class _Doubtful(NamedTuple):
@@ -52,16 +28,17 @@ class _Doubtful(NamedTuple):
     effect_kw: Array
 
 
-def _steps(problem: Problem, per_overload: Array | None) -> _Steps:
-    """The penalties of (3). Losses, proportional to |flow|, are a step with a threshold of 0."""
+def _steps(problem: Problem, per_overload: Array | None) -> Packed:
+    """The penalties of (3). Losses, proportional to |flow|, are a step with a threshold of 0.
+
+    Edge e costs weight · [|flow| − threshold_kw]⁺ for its rising steps first[e] to first[e + 1].
+    """
     costs, per_kw = problem.costs, problem.costs.slope
     if per_overload is not None:
         per_kw = per_kw + costs.overload * per_overload[problem.network.radial.feeder[costs.edge]]
-    return _Steps(
-        first=costs.first_step + np.arange(len(costs.loss) + 1),
-        threshold_kw=np.insert(costs.threshold_kw, costs.first_step[:-1], 0),
-        weight=np.insert(per_kw, costs.first_step[:-1], costs.loss),
-    )
+    first = costs.first_step + np.arange(len(costs.loss) + 1)
+    threshold_kw = np.insert(costs.threshold_kw, costs.first_step[:-1], 0)
+    return first, threshold_kw, np.insert(per_kw, costs.first_step[:-1], costs.loss)
 
 
 def build_model(
@@ -89,8 +66,8 @@ def build_model(
             cut_kva = np.ascontiguousarray(kva[:, loads] * scenario.delivered[part])
             flow_kw, axis = along_axis(problem.network.edge_flows(view.port_flow(kva)))
             axis = np.broadcast_to(axis, flow_kw.shape)
-            effects = _Effects(view.effect.indptr, view.effect.indices, view.effect.data)
-            curtailable = _Curtailable(cut_kva, least[part], most[part])
+            effects = view.effect.indptr, view.effect.indices, view.effect.data
+            curtailable = cut_kva, least[part], most[part]  # each (hours, curtailable)
             cost, saving, doubtful = _sort_steps(flow_kw, axis, curtailable, effects, steps)
             constant[number] += (kva @ view.margin).sum() - cost
             slope[:, number, part] = ((saving - view.margin[loads]) * cut_kva).T
@@ -116,12 +93,12 @@ def _project(effect: Array, axis: complex, first: int, end: int, projected: Arra
 
 @kernel
 def _sort_steps(
-    flow_kw: Array, axis: Array, curtailable: _Curtailable, effects: _Effects, steps: _Steps
+    flow_kw: Array, axis: Array, curtailable: Packed, effects: Packed, steps: Packed
 ) -> tuple[float, Array, _Doubtful]:
     """Sort each step of each edge, in both directions and every hour, by what its flow can do.
 
         flow = flow_kw − Σ_c effect[c] · cut_kva[c] · level[c],     from `low` to `high`
-        effect[c] = Re(conj(axis) · effects.kw[c])                  see `valuation/currents.py`
+        effect[c] = Re(conj(axis) · view.effect[c])                 see `valuation/currents.py`
 
     A step that is never passed is dropped. One that is always passed is linear: it adds to the
     cost, and to the saving per kVA (hours, curtailable). The rest are returned as hinges.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsoc_env.base.arrays import Array, inlined, kernel
+from lsoc_env.base.arrays import Array, Packed, inlined, kernel
 from policies.lookahead.contracts import TIE_BREAK, Choices
 from policies.paper.model import Model
 
@@ -18,18 +18,6 @@ class _Ranges(NamedTuple):
     most: Array
     low_kw: Array  # (hinges,) the least that each hinge's argument can be
     high_kw: Array
-
-
-class _Objective(NamedTuple):
-    """A Model's objective under given weights of its scenarios. The effects are stored by load."""
-
-    slope: Array  # (loads, branches, hours)
-    branch: Array  # (hinges,)
-    hour: Array  # (hinges,)
-    weight: Array  # (hinges,)
-    first_entry: Array  # (loads + 1,) load c has the entries from first_entry[c] to the next's
-    hinge: Array  # (entries,)
-    effect_kw: Array  # (entries,)
 
 
 def settle_loads(model: Model, plan: Array, free: Array) -> None:
@@ -63,18 +51,14 @@ def ranges(model: Model, plan: Array, free: Array) -> tuple[Array, Array]:
     return least, most
 
 
-def _weighted_objective(model: Model, risk_weights: Array) -> _Objective:
+def _weighted_objective(model: Model, risk_weights: Array) -> Packed:
+    """The objective under these weights of the scenarios. The effects are stored by load."""
     hinges, effect = model.hinges, model.hinges.effect_kw
     by_branch = (np.arange(model.branch.max() + 1)[:, None] == model.branch) * risk_weights
-    return _Objective(
-        slope=by_branch @ (model.slope - TIE_BREAK),
-        branch=model.branch[hinges.scenario],
-        hour=hinges.hour,
-        weight=hinges.weight * risk_weights[hinges.scenario],
-        first_entry=effect.indptr.astype(np.int64),
-        hinge=effect.indices.astype(np.int32, copy=False),
-        effect_kw=effect.data,
-    )
+    slope = by_branch @ (model.slope - TIE_BREAK)  # (loads, branches, hours)
+    branch, weight = model.branch[hinges.scenario], hinges.weight * risk_weights[hinges.scenario]
+    first_entry, hinge = effect.indptr.astype(np.int64), effect.indices.astype(np.int32, copy=False)
+    return slope, branch, hinges.hour, weight, first_entry, hinge, effect.data
 
 
 @inlined
@@ -155,7 +139,7 @@ def _fill_gain(
     levels: Array,
     paths: Array,
     bounds: _Ranges,
-    objective: _Objective,
+    objective: Packed,
     prove: bool,
     optimistic: bool,
 ) -> None:
@@ -190,7 +174,7 @@ def _fill_gain(
 
 @inlined
 def _fix_load(
-    plan: Array, c: int, levels: Array, paths: Array, bounds: _Ranges, objective: _Objective
+    plan: Array, c: int, levels: Array, paths: Array, bounds: _Ranges, objective: Packed
 ) -> None:
     """Write load c's `paths` (branches, hours) into the plan, and narrow `bounds` to them."""
     least, most, low_kw, high_kw = bounds
@@ -209,7 +193,7 @@ def _fix_load(
 
 @kernel
 def _sweep(
-    plan: Array, free: Array, bounds: _Ranges, choices: Choices, objective: _Objective, prove: bool
+    plan: Array, free: Array, bounds: _Ranges, choices: Choices, objective: Packed, prove: bool
 ) -> int:
     """Go once through the free loads, and count those that changed. Writes the first three.
 
