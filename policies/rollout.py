@@ -45,6 +45,20 @@ class Step(NamedTuple):
     status: str = ""  # of the policy's solver, if it has one
 
 
+class Around:
+    """Stands around a policy, and is shown the observations that this one needs."""
+
+    def __init__(self, policy: Any) -> None:
+        self.policy, self.reads_state = policy, _reads_state(policy)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.policy, name)
+
+
+def _reads_state(policy: Any) -> bool:
+    return policy.reads_state if isinstance(policy, Around) else isinstance(policy, ReadsState)
+
+
 def play(
     problem: Problem, policy: Policy, draws: Array, state: State | None = None
 ) -> Iterator[Step]:
@@ -62,7 +76,7 @@ def _play(
     problem: Problem, policy: Any, draws: Array, state: State, batched: bool
 ) -> Iterator[Step]:
     engine = Engine(problem, len(draws))
-    observe = engine.observe_raw if isinstance(policy, ReadsState) else engine.observe
+    observe = engine.observe_raw if _reads_state(policy) else engine.observe
     shape = (len(draws), len(problem.n_choices)) if batched else problem.n_choices.shape
     for hour in range(problem.hours):
         seen = observe(state, draws[:, hour])
@@ -99,25 +113,14 @@ def fixed_plan(problem: Problem, policy: Policy, state: State | None = None) -> 
 
     A policy that has `plan(observation)`, returning the actions of all hours, is asked that once.
     """
-    kind = _PlannedFromState if isinstance(policy, ReadsState) else _Planned
-    planner = kind(policy) if hasattr(policy, "plan") else policy
+    planner = _Planned(policy) if hasattr(policy, "plan") else policy
     return play(problem, planner, supposed_draws(problem), state)
 
 
-class _Planned:
-    def __init__(self, planner: Any) -> None:
-        self._planner, self.status = planner, ""
-
-    def reset(self) -> None:
-        self._planner.reset()
-
+class _Planned(Around):
     def act(self, observation: Observation) -> Array:
         hour, self.status = int(observation["hour"][0]), ""
         if hour == 0:
-            self._actions = self._planner.plan(observation)
-            self.status = getattr(self._planner, "status", "")
+            self._actions = self.policy.plan(observation)
+            self.status = getattr(self.policy, "status", "")
         return np.asarray(self._actions[hour])
-
-
-class _PlannedFromState(_Planned, ReadsState):
-    pass

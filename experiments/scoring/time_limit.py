@@ -15,7 +15,7 @@ from typing import Any
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
-from policies.policy import ReadsState
+from policies.rollout import Around
 
 _start: ContextVar[Callable[[], None] | None] = ContextVar("start", default=None)
 
@@ -50,22 +50,13 @@ def timed(call: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def with_timed_calls(policy: Any) -> Any:
-    if _start.get() is None:
-        return policy
-    return (_TimedFromState if isinstance(policy, ReadsState) else _Timed)(policy)
+    return policy if _start.get() is None else _Timed(policy)
 
 
-class _Timed:
-    def __init__(self, policy: Any) -> None:
-        self._policy = policy
-
+class _Timed(Around):
     def __getattr__(self, name: str) -> Any:
-        member = getattr(self._policy, name)
+        member = getattr(self.policy, name)
         return partial(timed, member) if callable(member) else member
-
-
-class _TimedFromState(_Timed, ReadsState):
-    pass
 
 
 class _NotWhileCompiling(event.Listener):

@@ -21,8 +21,9 @@ from lsoc_env.base.arrays import Array
 from lsoc_env.model.generators import RUN
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import Observation
-from policies.policy import ReadsState, is_batched
+from policies.policy import is_batched
 from policies.registry import with_common
+from policies.rollout import Around
 
 MOST_EPISODES, SECONDS = 3, 5.0  # for a row, in the time that its decisions first took
 COST_TOLERANCE, LEAST_COST = 0.001, 100  # of an episode's cost, or of so many dollars
@@ -76,8 +77,7 @@ def _other_choices(city: City, row: Result, chosen: list[int]) -> str:
     draws = of_seeds(problem, [city.seeds[episode] for episode in chosen])
     policy = policies.make(name, problem, **row.entry.options)
     batched = is_batched(policy)
-    kind = _HeldToState if isinstance(policy, ReadsState) else _Held
-    held = kind(policy, stored.swapaxes(0, 1) if batched else np.concatenate(stored))
+    held = _Held(policy, stored.swapaxes(0, 1) if batched else np.concatenate(stored))
     total_rewards(plays(problem, held, draws, batched))  # plays them, so that `held` takes notes
     wanted = np.stack(held.wanted, axis=1).reshape(stored.shape)
     solves = "solver" in with_common(name, solver=None) and not batched
@@ -96,25 +96,19 @@ def _without_ties(problem: Problem, actions: Array) -> Array:
     return actions
 
 
-class _Held:
+class _Held(Around):
     """Plays the given actions (decisions, ...), and notes what the policy wanted in their place."""
 
     def __init__(self, policy: Any, actions: Array) -> None:
-        self._policy, self._actions, self.wanted = policy, actions, list[Array]()
-
-    def reset(self) -> None:
-        self._policy.reset()
+        super().__init__(policy)
+        self._actions, self.wanted = actions, list[Array]()
 
     def act(self, observation: Observation) -> Array:
-        return self._instead_of(self._policy.act(observation))
+        return self._instead_of(self.policy.act(observation))
 
     def act_batch(self, observations: Observation) -> Array:
-        return self._instead_of(self._policy.act_batch(observations))
+        return self._instead_of(self.policy.act_batch(observations))
 
     def _instead_of(self, wanted: Array) -> Array:
         self.wanted.append(np.array(wanted, ndmin=2))
         return np.asarray(self._actions[len(self.wanted) - 1], np.int64)
-
-
-class _HeldToState(_Held, ReadsState):
-    pass
