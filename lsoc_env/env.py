@@ -287,6 +287,12 @@ def marked(info: dict[str, Any], batch: int) -> dict[str, Any]:
     return info | {f"_{name}": np.ones(batch, bool) for name in info}
 
 
+def by_env(batch: dict[str, Any]) -> list[dict[str, Any]]:
+    """A dict for each env, without the keys that `marked` adds."""
+    columns = {key: values for key, values in batch.items() if not key.startswith("_")}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 def reset_info(problem: Problem, ledger: Ledger, *batch: int) -> dict[str, Any]:
     """A step's `info` with nothing in it but zeros. Recorders need the same keys at every step."""
     names_loads = problem.parts and problem.names_lost_load

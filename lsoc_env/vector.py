@@ -14,9 +14,10 @@ from gymnasium.vector.utils import batch_space
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
+from lsoc_env.base.settings import plain
 from lsoc_env.engine.threaded import Engines, blocks_of, joined
 from lsoc_env.engine.transition import as_action
-from lsoc_env.env import LoadCurtailmentEnv, batch_info, marked, reset_info
+from lsoc_env.env import LoadCurtailmentEnv, batch_info, by_env, marked, reset_info
 from lsoc_env.model.draws import draw_episodes
 from lsoc_env.model.problem import Problem
 from lsoc_env.model.scenario import options_of, start_episodes
@@ -165,7 +166,7 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         options = dict(options or {})
         if not np.all(options.pop("reset_mask", True)):
             raise InputError("the envs move in lockstep: reset all of them, or none")
-        given: Any = _plain(seed)
+        given: Any = plain(seed)
         if isinstance(given, int):
             super().reset(seed=given)
             given = range(given, given + self.num_envs)
@@ -173,7 +174,7 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         if len(seeds) != self.num_envs:
             raise InputError(f"{len(seeds)} seeds were given for {self.num_envs} envs")
         for member, own in zip(self._members, seeds, strict=True):
-            gymnasium.Env.reset(member, seed=_plain(own))
+            gymnasium.Env.reset(member, seed=plain(own))
         rngs = [member.np_random for member in self._members]
         draws = draw_episodes(self.problems[0], rngs).T  # the cities' draws have one layout
         starts = [
@@ -209,9 +210,7 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         terminated = np.full(self.num_envs, hour == problem.hours)
         truncated = np.full(self.num_envs, hour == self._limit)
         if hour == last and self.autoreset_mode == AutoresetMode.SAME_STEP:
-            final = np.empty(self.num_envs, object)
-            rows = zip(*observation.values(), strict=True)
-            final[:] = [dict(zip(observation, row, strict=True)) for row in rows]
+            final = np.array(by_env(observation), object)
             ended = marked({"final_obs": final, "final_info": info}, self.num_envs)
             observation, info = self.reset()
             info |= ended
@@ -275,10 +274,6 @@ class LoadCurtailmentVectorEnv(VectorEnv):
         return self.call("render") if any(self.call("render_mode")) else None
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-
-
 def _cities(num_envs: int, arguments: dict[str, Any]) -> list[tuple[LoadCurtailmentEnv, Any]]:
     """An env, with its keywords, for each entry of the list in `grid_seed` or `problem`.
 
@@ -288,20 +283,16 @@ def _cities(num_envs: int, arguments: dict[str, Any]) -> list[tuple[LoadCurtailm
         given: Any = arguments.get(key)
         if not isinstance(given, list | tuple | range) and np.ndim(given) != 1:
             continue
-        entries = list(_plain(given))
-        if not 1 <= len(entries) <= num_envs:
-            raise InputError(
-                f"{key}: {num_envs} envs take 1 to {num_envs} cities, not {len(entries)}"
-            )
+        entries = plain(list(given))
+        if not 1 <= (count := len(entries)) <= num_envs:
+            raise InputError(f"{key}: {num_envs} envs take 1 to {num_envs} cities, not {count}")
         labels = [entry.key if isinstance(entry, Problem) else repr(entry) for entry in entries]
         built = {}
         for label, entry in dict(zip(labels, entries, strict=True)).items():
-            built[label] = LoadCurtailmentEnv(**arguments | {key: entry})
-            _ = built[label].problem.network  # hold it, before the next city's takes its place
-        return [
-            (built[label], arguments | {key: entry})
-            for label, entry in zip(labels, entries, strict=True)
-        ]
+            keywords = arguments | {key: entry}
+            built[label] = (city := LoadCurtailmentEnv(**keywords)), keywords
+            _ = city.problem.network  # hold it, before the next city's takes its place
+        return [built[label] for label in labels]
     return [(LoadCurtailmentEnv(**arguments), arguments)]
 
 
@@ -319,21 +310,14 @@ def _common_space(cities: Sequence[LoadCurtailmentEnv]) -> spaces.Space[Any]:
             "loads": len(problem.grid.loads.kw),
         }
 
-    for city in cities[1:]:
-        if other := [
-            name for name, value in layout(city).items() if value != layout(cities[0])[name]
-        ]:
+    first, *others = map(layout, cities)
+    for own in others:
+        if other := [name for name in first if own[name] != first[name]]:
             raise InputError(
                 f"these cities differ in their {' and '.join(other)}, so they cannot share a "
                 "batch; make a vector env for each"
             )
     each: list[Any] = [city.observation_space for city in cities]
-    return spaces.Dict(
-        {
-            key: spaces.Box(
-                np.min([space[key].low for space in each], 0),
-                np.max([space[key].high for space in each], 0),
-            )
-            for key in each[0]
-        }
-    )
+    low = {key: np.min([space[key].low for space in each], 0) for key in each[0]}
+    high = {key: np.max([space[key].high for space in each], 0) for key in each[0]}
+    return spaces.Dict({key: spaces.Box(low[key], high[key]) for key in low})

@@ -20,7 +20,6 @@ from experiments.scoring.scores import (
     STATISTICS,
     Scores,
     batches,
-    joined,
     ledger_names,
     plays,
     score_actions,
@@ -31,6 +30,7 @@ from experiments.scoring.unfinished import Job, run_resuming
 from lsoc_env.base.arrays import Array, digest
 from lsoc_env.base.cache import on_disk, source_digest
 from lsoc_env.base.errors import InputError
+from lsoc_env.engine.threaded import joined
 from lsoc_env.model.added import PartError
 from lsoc_env.model.problem import Problem
 from policies.bound import upper_bound
@@ -248,7 +248,7 @@ def _play(problem: Problem, entry: Entry, draws: Array, shown: Problem) -> Score
         once = {name: plan[name] for name in ("actions", "seconds", "status")}
         return score_actions(problem, draws, actions) | once
     played = plays(problem, policy, draws, is_batched(built))
-    return joined([score_steps(problem, steps) for steps in played])
+    return dict(joined([score_steps(problem, steps) for steps in played]))
 
 
 def _bound(problem: Problem, entry: Entry, draws: Array) -> Scores:

@@ -1,6 +1,6 @@
 """What episodes come to on the full network, added up as they are played."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.ledger import Ledger
 from lsoc_env.engine.settlement import DEMAND_KVA, OVERLOAD, UNSERVED_KVA
+from lsoc_env.engine.threaded import joined
 from lsoc_env.model.failures import describe_path
 from lsoc_env.model.problem import Problem
 from policies.rollout import Step, play, play_actions, play_batch
@@ -37,10 +38,6 @@ def total_rewards(played: Iterable[Iterable[Step]]) -> Array:
     return np.hstack([sum(step.outcome.reward for step in steps) for steps in played])
 
 
-def joined(parts: Sequence[Scores]) -> Scores:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
 def ledger_names(problem: Problem) -> list[str]:
     return Ledger(problem).names if problem.parts else []
 
@@ -51,17 +48,10 @@ def score_steps(problem: Problem, steps: Iterable[Step]) -> Scores:
     for step in steps:
         outcome, batch = step.outcome, len(step.state.hour)
         peak_flow = np.maximum(peak_flow, np.abs(step.outcome.edge_flow))
-        hourly.append(
-            (
-                step.action.reshape(batch, -1).astype(np.int16),
-                step.state.out,
-                outcome.reward,
-                outcome.totals,
-                outcome.rejected.sum(1),
-                np.empty((batch, 0)) if outcome.ledger is None else outcome.ledger,
-                np.full(batch, step.seconds / batch),
-            )
-        )
+        action = step.action.reshape(batch, -1).astype(np.int16)
+        ledger = np.empty((batch, 0)) if outcome.ledger is None else outcome.ledger
+        played = outcome.reward, outcome.totals, outcome.rejected.sum(1), ledger
+        hourly.append((action, step.state.out, *played, np.full(batch, step.seconds / batch)))
         statuses.append(step.status)
     actions, out, rewards, totals, rejected, ledger, seconds = (
         np.stack(part, axis=1) for part in zip(*hourly, strict=True)
@@ -79,7 +69,7 @@ def score_steps(problem: Problem, steps: Iterable[Step]) -> Scores:
 def score_actions(problem: Problem, draws: Array, actions: Array) -> Scores:
     """The scores of actions (episodes, hours, entries) that were fixed beforehand."""
     played = (play_actions(problem, draws[some], actions[some]) for some in batches(len(draws)))
-    return joined([score_steps(problem, steps) for steps in played])
+    return dict(joined([score_steps(problem, steps) for steps in played]))
 
 
 def _statistics(

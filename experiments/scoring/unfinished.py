@@ -129,6 +129,5 @@ def _stamp(path: str) -> list[int] | None:
         status = Path(path).stat()
     except OSError:
         return None
-    return (
-        [status.st_size, status.st_mtime_ns, status.st_ctime_ns] if Path(path).is_file() else None
-    )
+    stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    return stamp if Path(path).is_file() else None

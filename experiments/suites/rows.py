@@ -133,17 +133,13 @@ def write_row(suite: Suite, path: Path, result: Result, made_by: dict[str, Any])
         "solver_statuses": result.statuses,
         "columns": [*_LEADING, *rows[0]],
         "episodes": [
-            [*episode, failures, float(f"{time:.3g}"), *_rounded(list(row.values()))]
+            [*episode, failures, float(f"{time:.3g}"), *(round(v, 2) for v in row.values())]
             for episode, failures, time, row in by_episode
         ],
         "actions": _packed(result.actions),
         "other_actions": list(map(_packed, result.other_actions)),
     }
     files.write(path, content)
-
-
-def _rounded(values: Sequence[float]) -> list[float]:
-    return [round(value, 2) for value in values]
 
 
 def _packed(actions: Array) -> str:

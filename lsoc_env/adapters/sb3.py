@@ -9,10 +9,9 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
-from lsoc_env.adapters.batches import by_env
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError, require
-from lsoc_env.env import LoadCurtailmentEnv
+from lsoc_env.env import LoadCurtailmentEnv, by_env
 
 require("stable_baselines3", "rl")
 from stable_baselines3.common.vec_env import VecEnv  # noqa: E402

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from lsoc_env.adapters.batches import by_env
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
+from lsoc_env.env import by_env
 
 __all__ = ["TianshouVectorEnv"]
 

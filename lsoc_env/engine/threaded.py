@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +16,10 @@ from lsoc_env.model.problem import Problem
 from lsoc_env.model.state import State
 
 
-class Block(NamedTuple):
-    """Consecutive envs of a batch that have one Problem."""
-
-    problem: Problem
-    envs: slice
-
-
-def blocks_of(problems: Sequence[Problem]) -> list[Block]:
-    """From each env's Problem."""
+def blocks_of(problems: Sequence[Problem]) -> list[tuple[Problem, slice]]:
+    """The runs of consecutive envs that have one Problem, from each env's."""
     changes = [env for env in range(1, len(problems)) if problems[env] is not problems[env - 1]]
-    return [Block(problems[a], slice(a, b)) for a, b in pairwise([0, *changes, len(problems)])]
+    return [(problems[a], slice(a, b)) for a, b in pairwise([0, *changes, len(problems)])]
 
 
 class Engines:

@@ -12,6 +12,7 @@ from gymnasium.wrappers import FlattenObservation, TransformObservation
 from lsoc_env.base.arrays import Array
 from lsoc_env.base.errors import InputError
 from lsoc_env.engine.threaded import blocks_of
+from lsoc_env.env import by_env
 from lsoc_env.graph import GridGraph, SupplyGraph
 from lsoc_env.model.problem import Problem
 from lsoc_env.wrappers.scales import scaled, scaled_space
@@ -105,15 +106,14 @@ class GraphObservation(TransformObservation):
 
 
 def _graph(env: Any, problem: Problem | None, compact: bool) -> Any:
-    first, *others = blocks_of(problems_of(env, problem))
+    (city, _), *others = blocks_of(problems_of(env, problem))
     if others:
         raise InputError("each city has a graph of its own size: make a vector env for each")
-    return (SupplyGraph if compact else GridGraph)(first.problem)
+    return (SupplyGraph if compact else GridGraph)(city)
 
 
 def _each(graph: GridGraph, observations: dict[str, Array]) -> dict[str, Array]:
-    rows = zip(*observations.values(), strict=True)
-    graphs = [graph(dict(zip(observations, row, strict=True))) for row in rows]
+    graphs = [graph(observation) for observation in by_env(observations)]
     return {key: np.stack([one[key] for one in graphs]) for key in graphs[0]}
 
 
