@@ -33,11 +33,8 @@ class Budget(CorePart):
     hours: int
 
     def state_variables(self) -> dict[str, StateVariable]:
-        return {
-            "hours_left": StateVariable(
-                len(self.contracts), 0, self.hours, of="load", at=self.contracts.load, whole=True
-            )
-        }
+        load = self.contracts.load
+        return {"hours_left": StateVariable(len(load), 0, self.hours, "load", load, whole=True)}
 
     def start(self, hour: Hour) -> None:
         hour.state["hours_left"][:] = self.hours

@@ -24,9 +24,8 @@ class Contract(Settings):
     )
     notice_hours: int = Field(default=2, ge=0, le=LIMITS["hours"])  # κ
     dwell_hours: Dwell | tuple[Dwell, ...] = 4  # ρ, for all levels or for each
-    compliance: float = Field(
-        default=1.0, gt=0, le=1
-    )  # the mean share of a curtailment that is delivered
+    # The mean share of a curtailment that is delivered.
+    compliance: float = Field(default=1.0, gt=0, le=1)
 
     @model_validator(mode="after")
     def _levels_rise_from_zero(self) -> Self:

@@ -32,9 +32,7 @@ def as_draws(problem: Problem, uniform: Array) -> Array:
 
 
 def draw_episode(problem: Problem, rng: np.random.Generator) -> Array:
-    if problem.version:
-        return np.asarray(draw_episodes(problem, [rng])[0])
-    return as_draws(problem, rng.random((problem.hours + 1, draw_width(problem))))
+    return np.asarray(draw_episodes(problem, [rng])[0])
 
 
 def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> Array:

@@ -27,13 +27,11 @@ class FailureSettings(Settings):
     out: tuple[str, ...] = ()  # at the start
     planned: dict[str, Annotated[int, Field(ge=0)]] = Field(default_factory=dict)  # from this hour
     at_risk: dict[str, Annotated[float, Field(gt=0, lt=1)]] = Field(default_factory=dict)
-    sure_failure_hour: int | None = Field(
-        default=None, ge=0
-    )  # when some further feeder surely fails
+    # When some further feeder surely fails.
+    sure_failure_hour: int | None = Field(default=None, ge=0)
     mean_days: float = Field(default=80, gt=0)
-    proximity: float = Field(
-        default=4, ge=0
-    )  # the hazard that an outage adds next door, as a multiple
+    # The hazard that an outage adds next door, as a multiple.
+    proximity: float = Field(default=4, ge=0)
     stress: float = Field(default=0, ge=0)  # the hazard per hour that a unit of overload adds
 
 

@@ -17,9 +17,8 @@ MOST_DEVIATIONS = 2.5
 
 
 class HazardSettings(Settings):
-    base: float = Field(
-        default=0.004, ge=0, le=1
-    )  # per hour at the peak, in place of Weibull ageing
+    # Per hour at the peak, in place of Weibull ageing.
+    base: float = Field(default=0.004, ge=0, le=1)
     spread: float = Field(default=1.35, ge=0, le=3)  # σ of the susceptibility's logarithm
     cable: float = Field(default=0.05, ge=0)  # per hour and unit of the worst cable's overload
     out_at_start: int = Field(default=2, ge=0)  # at most half the feeders

@@ -22,14 +22,12 @@ class Meters(CorePart):
 
     def state_variables(self) -> dict[str, StateVariable]:
         # A Box needs a size, so a grid without transformers shows one that is idle.
-        return {
-            "loading": StateVariable(max(len(self.feeder), 1), 0, MOST_LOADING, of="transformer")
-        }
+        size = max(len(self.feeder), 1)
+        return {"loading": StateVariable(size, 0, MOST_LOADING, of="transformer")}
 
     def start(self, hour: Hour) -> None:
-        hour.state["loading"][:, : len(self.feeder)] = self.first_loading[hour.day].clip(
-            max=MOST_LOADING
-        )
+        loading = self.first_loading[hour.day]
+        hour.state["loading"][:, : len(self.feeder)] = np.minimum(loading, MOST_LOADING)
 
     def after_flows(self, hour: Hour) -> None:
         loading = hour.core.edge_size[:, : len(self.feeder)] / self.rating_kw

@@ -233,18 +233,14 @@ class Problem(Record):
     @property
     def own_variables(self) -> dict[str, StateVariable]:
         """The keys of the observation that hold the State, but for the parts'. None is a point."""
-        contracts, n_factors = self.contracts, self.demand.n_factors
+        contracts, load, n_factors = self.contracts, self.contracts.load, self.demand.n_factors
         most_locked = max(contracts.dwell_hours.max() - 1, 1)
         variables = {
             "hour": StateVariable(1, 0, self.hours, whole=True),
             "day": StateVariable(1, 0, max(len(self.demand.start) - 1, 1), whole=True),
             "feeders_out": StateVariable(len(self.grid.feeders.name), 0, 1, "feeder", whole=True),
-            "notified": StateVariable(
-                contracts.depth * len(contracts), 0, 1, "load", contracts.load
-            ),
-            "locked": StateVariable(
-                len(contracts), 0, most_locked, "load", contracts.load, whole=True
-            ),
+            "notified": StateVariable(contracts.depth * len(load), 0, 1, "load", load),
+            "locked": StateVariable(len(load), 0, most_locked, "load", load, whole=True),
         }
         if n_factors:
             variables["error_factors"] = StateVariable(n_factors, -ERROR_BOUND, ERROR_BOUND)

@@ -32,11 +32,8 @@ class Rebound(CorePart):
     most_kwh: float
 
     def state_variables(self) -> dict[str, StateVariable]:
-        return {
-            "rebound_due_kwh": StateVariable(
-                len(self.load), 0, self.most_kwh + 1, of="load", at=self.load
-            )
-        }
+        due = StateVariable(len(self.load), 0, self.most_kwh + 1, of="load", at=self.load)
+        return {"rebound_due_kwh": due}
 
     def owed_kwh(self, hour: Hour) -> Array:
         return hour.state["rebound_due_kwh"].astype(float)

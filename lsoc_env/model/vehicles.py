@@ -59,9 +59,8 @@ class Vehicles(CoreResource):
     @staticmethod
     def of(units: Units, settings: VehicleSettings, clock: Array) -> "Vehicles":
         arrive = units.column("arrive_hour", settings.arrive_hour).astype(np.int64)
-        stay = stay_hours(
-            arrive, units.column("depart_hour", settings.depart_hour).astype(np.int64)
-        )
+        depart = units.column("depart_hour", settings.depart_hour).astype(np.int64)
+        stay = stay_hours(arrive, depart)
         kwh = units.column("kwh", settings.hours * units.kw)
         units.refuse(
             kwh > stay * units.kw, "its kwh cannot be charged between arrival and departure"

@@ -158,12 +158,8 @@ def _check_draws_and_prices(problem: Problem, part: Part) -> None:
         if name not in tallies:
             raise unknown("tally", name, tallies)
         kind, usd = price if isinstance(price, tuple | list) and len(price) == 2 else ("", 0)
-        if not (
-            isinstance(kind, str)
-            and kind.isidentifier()
-            and np.ndim(usd) == 0
-            and math.isfinite(usd)
-        ):
+        is_named = isinstance(kind, str) and kind.isidentifier()
+        if not (is_named and np.ndim(usd) == 0 and math.isfinite(usd)):
             raise InputError(f"the price of {name!r} must be like ('carbon', 0.05), not {price!r}")
 
 

@@ -1,6 +1,5 @@
 """Tasks: the settings that make a Problem, and the named ones behind the env ids."""
 
-import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from lsoc_env.base.arrays import Array
-from lsoc_env.base.errors import LIMITS, InputError, UnknownKeywordError, unknown
+from lsoc_env.base.errors import LIMITS, InputError, UnknownKeywordError, unknown, warn
 from lsoc_env.base.settings import overlay
 from lsoc_env.demand.build import DemandSettings, build_demand
 from lsoc_env.demand.history import History
@@ -75,10 +74,8 @@ class Task(PartSettings):
         total_kva = demand.forecast_kva.sum(2)
         if self.demand.scale == "auto":
             peak_kva = demand.forecast_kva[np.unravel_index(total_kva.argmax(), total_kva.shape)]
-            demand = replace(
-                demand,
-                forecast_kva=self._scale(grid, peak_kva, failures, notes) * demand.forecast_kva,
-            )
+            scale = self._scale(grid, peak_kva, failures, notes)
+            demand = replace(demand, forecast_kva=scale * demand.forecast_kva)
         base = None
         if self.hazards:  # feeders fail most when they carry most
             base = self.hazards.base * (total_kva.mean(0) / max(total_kva.mean(0).max(), 1e-9)) ** 2
@@ -113,10 +110,8 @@ class Task(PartSettings):
         most, weakest = intact_scale(network, peak_kva, mark)
         how = "from the grid's contingencies"
         if self.version and most < scale:
-            scale, how = (
-                most,
-                f"which takes {weakest} to {INTACT_SHARE * mark:.0%} in the intact grid",
-            )
+            scale = most
+            how = f"which takes {weakest} to {INTACT_SHARE * mark:.0%} in the intact grid"
         if notes:  # on a user's grid or history
             notes.append(f"demand is scaled by {scale:.3g}, {how}")
         if not self.version and scale > most / INTACT_SHARE:
@@ -153,9 +148,8 @@ class Task(PartSettings):
         if isinstance(self.contracts, str | os.PathLike):
             from lsoc_env.model.contracts_table import read_contracts
 
-            return Contracts.of(
-                read_contracts(Path(self.contracts), names, self.contract, self.files)
-            )
+            path = Path(self.contracts)
+            return Contracts.of(read_contracts(path, names, self.contract, self.files))
         if self.contracts is None:
             rng = np.random.default_rng([self.grid_seed, 4])
             loads = np.flatnonzero(grid.loads.curtailable).tolist()
@@ -218,5 +212,5 @@ def make_problem(task: str = "Exp1", **settings: Any) -> Problem:
     refuse_keywords(settings)
     problem = Task.parse(overlay(task_settings(task), settings), task).build()
     for note in problem.notes:
-        logging.getLogger("lsoc").warning(note)
+        warn(note)
     return problem

@@ -126,13 +126,9 @@ def _transformers(
     rating_kw, feeder = _transformer_limits(problem), network.transformer_feeder
     # The day before the start is taken to be like the first.
     before = [*range(min(24, problem.hours)), 0][1:] if problem.hours >= 24 else [0]
-    loading = np.array(
-        [
-            np.abs(network.port_flows(intact, network.net_load(day[before]))[:, : len(feeder)])
-            / rating_kw
-            for day in problem.demand.forecast_kva
-        ]
-    )
+    days = problem.demand.forecast_kva
+    flows = (network.port_flows(intact, network.net_load(day[before])) for day in days)
+    loading = np.array([np.abs(flow[:, : len(feeder)]) / rating_kw for flow in flows])
     if s.heat is not None and not len(feeder):
         notes.append("the feeders have no transformer, so heat plays no part")
     if s.heat is None or not len(feeder):

@@ -66,9 +66,8 @@ def build_resources(
         if "generator" in units:
             units["generator"].load[:] = -1
         if from_grid:
-            notes.append(
-                f"sources from the grid: {listing(n for u in from_grid.values() for n in u.name)}"
-            )
+            names = listing(name for own in from_grid.values() for name in own.name)
+            notes.append(f"sources from the grid: {names}")
         if problem.grid.notes and (placed := [kind for kind in on if kind not in from_grid]):
             counts = listing(
                 f"{len(units[k].kw)} × {k} of {units[k].kw[0]:,.0f} kW" for k in placed
@@ -94,11 +93,21 @@ def build_resources(
 
     found: list[CoreResource] = []
     if "vehicles" in units:
-        found.append(Vehicles.of(units["vehicles"], s.vehicles or VehicleSettings(), problem.clock))
+        wanted = s.vehicles or VehicleSettings()
+        hubs = Vehicles.of(units["vehicles"], wanted, problem.clock)
+        if problem.version:
+            hours = LARGEST_MEAN * wanted.hours * wanted.size
+            hubs = replace(hubs, most_kwh=common_bound(problem, hubs.kwh.max(), hours))
+        found.append(hubs)
     if "solar" in units:
-        found.append(Solar.of(units["solar"], s.solar or SolarSettings(), problem.clock))
+        solar = Solar.of(units["solar"], s.solar or SolarSettings(), problem.clock)
+        found.append(replace(solar, exports=exports[solar.load]) if problem.version else solar)
     if "battery" in units:
-        found.append(Batteries.of(units["battery"], s.batteries or BatterySettings()))
+        batteries = Batteries.of(units["battery"], s.batteries or BatterySettings())
+        if problem.version:
+            suppliers = problem.network.suppliers(batteries.load)
+            batteries = replace(batteries, exports=exports[batteries.load], suppliers=suppliers)
+        found.append(batteries)
     if "generator" in units:
         settings = s.generators or GeneratorSettings()
         count = max(2, round(settings.sites_per_load * (hosts_kw > 0).sum()))
@@ -106,26 +115,7 @@ def build_resources(
         if s.sources is not None and "site" not in units:
             notes.append(f"generator sites, by grid seed {seed}: {listing(loads.name[sites])}")
         found.append(Generators.of(units["generator"], sites, settings))
-    return (
-        [_in_version_1(problem, s, kind, exports) for kind in found] if problem.version else found
-    )
-
-
-def _in_version_1(
-    problem: Problem, s: PartSettings, kind: CoreResource, exports: Array
-) -> CoreResource:
-    if isinstance(kind, Vehicles):
-        settings = s.vehicles or VehicleSettings()
-        most_kwh = common_bound(
-            problem, kind.kwh.max(), LARGEST_MEAN * settings.hours * settings.size
-        )
-        return replace(kind, most_kwh=most_kwh)
-    if isinstance(kind, Solar):
-        return replace(kind, exports=exports[kind.load])
-    if isinstance(kind, Batteries):
-        suppliers = problem.network.suppliers(kind.load)
-        return replace(kind, exports=exports[kind.load], suppliers=suppliers)
-    return kind
+    return found
 
 
 def common_bound(problem: Problem, most_kwh: float, hours: float) -> float:

@@ -82,10 +82,8 @@ def _without_effect(task: Any, problem: Problem) -> Iterator[tuple[Sequence[str]
         yield ["demand.persistence"], "while demand.error is 0"
 
     if task.temperature is None:
-        yield (
-            [f"temperature_{name}" for name in ("unit", "column", "timezone")],
-            "without temperature",
-        )
+        of_file = ["temperature_unit", "temperature_column", "temperature_timezone"]
+        yield of_file, "without temperature"
     else:
         yield ["weather.mean_c", "weather.swing_c"], "where a temperature is given"
     if problem.weather and not problem.weather.spread_c:
@@ -118,11 +116,8 @@ def _redrawing(task: Any, preset: Any) -> list[str]:
     """The changes that add or remove random numbers, and so move all others in version 0."""
 
     def draws(settings: Any) -> dict[str, bool]:
-        parts = {
-            name: bool(getattr(settings, name))
-            for name in ("weather", "hazards", "repair", "solar")
-        }
-        return parts | {
+        parts = "weather", "hazards", "repair", "solar"
+        return {name: bool(getattr(settings, name)) for name in parts} | {
             "demand.error": settings.demand.error > 0,
             "contract.compliance": settings.contract.compliance < 1,
         }
