@@ -68,12 +68,6 @@ class EdgeCosts(Record):
         steps = np.column_stack([self.threshold_kw, self.slope, self.overload])
         return CostCurves(self.loss, self.free_kw, self.first_step, steps)
 
-    def total(self, edge_flow: Array) -> Array:
-        """Penalties and the cost of losses (...,) for edge flows (..., edges)."""
-        size = np.abs(edge_flow)
-        excess = (size[..., self.edge] - self.threshold_kw).clip(min=0)
-        return np.asarray(size @ self.loss + excess @ self.slope)
-
 
 def edge_costs(
     grid: Grid, radial: Radial, weights: Weights, loss_factor: float, rating_kva: Array
