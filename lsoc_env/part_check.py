@@ -11,7 +11,6 @@ from lsoc_env.base.user_code import UserObject
 from lsoc_env.env import LoadCurtailmentEnv
 from lsoc_env.model.added import AddedResource, as_part_error
 from lsoc_env.model.problem import Problem
-from lsoc_env.task.added import with_added
 from lsoc_env.task.build import make_problem
 from lsoc_env.vector import LoadCurtailmentVectorEnv
 
@@ -40,7 +39,8 @@ def check_part(
         InputError: It names the part and the fault.
     """
     without = make_problem(task, **settings)
-    problem = with_added(without, factory)
+    settings["parts"] = [*without.added_parts, factory]
+    problem = make_problem(task, **settings)
     added, rng = problem.added[-1], np.random.default_rng(0)
     shape = problem.hours, len(SEEDS), len(problem.n_choices)
     actions = rng.integers(problem.n_choices, size=shape) * (rng.random(shape) < ACTING)
@@ -67,7 +67,7 @@ def check_part(
             row = {name: values[:, [env]] for name, values in batch.items()}
             same(row, _played(problem, [seed], actions[:, [env]]), "envs of a batch get mixed")
         same({"rejected": batch["masked"]}, batch, "masks and rejections disagree")
-        if with_added(without, factory).key != problem.key:
+        if make_problem(task, **settings).key != problem.key:
             raise InputError("its factory builds another part each time; seed it")
         if isinstance(added, AddedResource):
             others = actions[..., : len(without.n_choices)]

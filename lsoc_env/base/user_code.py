@@ -112,7 +112,9 @@ class UserObject:
             yield {k: v for k, v in vars(value).items() if callable(v) or not k.startswith("__")}
             return
         yield from (value.__code__, value.__defaults__, value.__kwdefaults__)
-        yield [cell.cell_contents for cell in value.__closure__ or ()]
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # its variable has no value yet
+                yield cell.cell_contents
         names = sorted(_names(value.__code__))
         for found in (value.__globals__[name] for name in names if name in value.__globals__):
             yield found

@@ -237,6 +237,12 @@ def test_the_check_plays_a_policy_to_reach_what_chance_does_not():
         check_part(rare, policy=Last, hours=3)
 
 
+def test_the_check_reaches_what_is_owed_where_no_built_in_part_owes():
+    off = dict.fromkeys(["rebound", "vehicles", "batteries"], False)
+    with pytest.raises(InputError, match=r"in owed_kwh.*NaN"):
+        check_part(doing("owed_kwh", "return hour.out * np.nan"), hours=2, **off)
+
+
 def test_masks_that_read_the_budgets_agree_with_the_rejections():
     line = "return (hour.state['hours_left'][:, :2, None] % 2 == 0) | (np.arange(2) == 0)"
     check_part(doing("allowed", line, Resource), hours=8)
