@@ -248,7 +248,7 @@ class Problem(Record):
 
     @cached_property
     def state_variables(self) -> Mapping[str, StateVariable]:
-        """Maps the keys of the observation that parts keep to their `StateVariable`s."""
+        """Maps each key of the observation that a part keeps to its `StateVariable`."""
         return MappingProxyType(
             {k: v for part in self.parts for k, v in part.state_variables().items()}
         )
