@@ -15,7 +15,7 @@ from lsoc_env.base.identity import agrees
 from lsoc_env.base.settings import plain
 from lsoc_env.engine.core import Engine
 from lsoc_env.engine.ledger import Ledger
-from lsoc_env.engine.outcome import Outcome
+from lsoc_env.engine.outcome import Outcome, reward_of
 from lsoc_env.engine.settlement import OVERLOAD, PENALTY, REVENUE, UNSERVED_KVA
 from lsoc_env.engine.transition import as_action, transition
 from lsoc_env.model.draws import draw_episode, supposed_draws
@@ -171,7 +171,8 @@ class LoadCurtailmentEnv(gymnasium.Env[dict[str, Array], Array]):
         lost_kw = None if outcome.lost_kw is None else outcome.lost_kw[0]
         levels, rejected = outcome.levels[0], outcome.rejected[0]
         info = step_info(self._engine.ledger, levels, rejected, totals, ledger, lost_kw)
-        reward = float(outcome.reward_of(0))
+        cost_usd = None if outcome.cost_usd is None else outcome.cost_usd.item()
+        reward = reward_of(totals.item, cost_usd)
         observation = self._engine.observe_one(state, row)
         return state, (observation, reward, hour == problem.hours, False, info)
 

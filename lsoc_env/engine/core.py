@@ -1,6 +1,5 @@
 """The Engine: built from a Problem, it settles and observes a batch of States."""
 
-import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -37,8 +36,6 @@ class Engine:
         self.observer, self.ledger = Observer(problem), Ledger(problem)
         self._all, self._rest = Rows.of(np.arange(batch)), np.arange(batch)
         self._meters = problem.stages.observe
-        # BLAS starts no thread for one row.
-        self._blas: Any = one_blas_thread if batch > 1 else contextlib.nullcontext()
         self._tables = tables_of(problem) if tabulated and not problem.physical else None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -83,15 +80,19 @@ class Engine:
 
     def solve_flows(self, state: State) -> None:
         """Write the ports' flows for the loads in the buffers."""
-        with self._blas:
-            self.flows.actual(self._all, state, self.settlement.buffers)
+        if self.batch == 1:  # BLAS starts no thread for one row
+            return self.flows.actual(self._all, state, self.settlement.buffers)
+        with one_blas_thread:
+            return self.flows.actual(self._all, state, self.settlement.buffers)
 
     def settle_flows(self, totals: Array, hour: Hour | None = None) -> None:
         """Complete the buffers and the totals. Given the `hour`, load is shed at thermal limits."""
         if hour and self.problem.names_lost_load:
             self.settlement.buffers.loads.lost_kw.fill(0)
-            if self.shedding:
-                with self._blas:
+            if self.shedding and self.batch == 1:
+                self.shedding.run(hour)
+            elif self.shedding:
+                with one_blas_thread:
                     self.shedding.run(hour)
         self.settlement.price(self.settlement.buffers, totals)
 

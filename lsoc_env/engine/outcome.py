@@ -1,6 +1,9 @@
 """What happened in an hour. Its arrays are its own, and lead with the batch."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from lsoc_env.base.arrays import Array
 from lsoc_env.engine.settlement import PENALTY, REVENUE
@@ -39,10 +42,9 @@ class Outcome(NamedTuple):
 
     @property
     def reward(self) -> Array:
-        return self.reward_of(slice(None))  # type: ignore[no-any-return]
+        return np.asarray(reward_of(self.totals.T.__getitem__, self.cost_usd))
 
-    def reward_of(self, envs: int | slice) -> Any:
-        """Minus the cost in dollars, or else the paper's F."""
-        if self.cost_usd is not None:
-            return 0.0 - self.cost_usd[envs]
-        return self.totals[envs, REVENUE] - self.totals[envs, PENALTY]
+
+def reward_of(total: Callable[[int], Any], cost_usd: Any) -> Any:
+    """Minus the cost in dollars, or else the paper's F. `total` reads a column of the totals."""
+    return total(REVENUE) - total(PENALTY) if cost_usd is None else 0.0 - cost_usd

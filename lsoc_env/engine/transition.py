@@ -50,7 +50,7 @@ def transition(
         outcome = _play_stages(engine, hour, levels, shed_share, keep, undone)
         out, part_state = hour.next_out, engine.workspace.part_state.copy()
     else:  # nothing acts between demand and flows, so tables may serve
-        totals, overload = engine.totals(state, shed_share, tables=not keep)
+        totals, overload = engine.totals(state, shed_share, not keep)
         out = problem.failures.next_outages(state.hour, state.out, overload, draws)
         edge_flow = engine.settlement.buffers.edge_flow.copy() if keep else None
         outcome = Outcome(levels, shed_share, rejected, totals, edge_flow)

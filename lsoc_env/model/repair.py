@@ -54,7 +54,12 @@ class Repair(CorePart):
         _repair(chance, scheduled, hour.index, hour.out, draws, hours_out, hour.next_out)
 
     def end_hour(self, hour: Hour) -> None:
-        _count(hour.out, hour.next_out, hour.state["hours_out"])
+        """A user's part may since have brought a feeder back, or kept one out."""
+        if (problem := hour.core.problem).added:
+            hours_out, planned = hour.state["hours_out"], hour.core.scheduled
+            is_kept = hour.out & (hours_out == 0) & (planned[hour.index + 1] == planned[hour.index])
+            hours_out += is_kept * (problem.named(hour.core.before.part_state)["hours_out"] + 1)
+            hours_out *= hour.next_out
 
 
 @kernel
@@ -69,16 +74,8 @@ def _repair(
 ) -> None:
     for env, t in enumerate(hour):
         for f in range(out.shape[1]):
-            so_far = min(int(hours_out[env, f]), len(chance) - 1)
-            hours_out[env, f] = so_far
-            if out[env, f] and draws[env, f] < chance[so_far]:
-                next_out[env, f] = scheduled[t + 1, f] > scheduled[t, f]
-                if next_out[env, f]:
-                    hours_out[env, f] = -1  # as a new outage, it is counted up to 0
-
-
-@kernel
-def _count(out: Array, next_out: Array, hours_out: Array) -> None:
-    for env in range(len(out)):
-        for f in range(out.shape[1]):
-            hours_out[env, f] = (hours_out[env, f] + 1) * (out[env, f] and next_out[env, f])
+            if out[env, f]:
+                so_far = min(int(hours_out[env, f]), len(chance) - 1)
+                stays = draws[env, f] >= chance[so_far]
+                next_out[env, f] = stays or scheduled[t + 1, f] > scheduled[t, f]
+                hours_out[env, f] = stays * (so_far + 1)

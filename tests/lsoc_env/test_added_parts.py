@@ -237,6 +237,12 @@ def test_the_check_plays_a_policy_to_reach_what_chance_does_not():
         check_part(rare, policy=Last, hours=3)
 
 
+def test_the_hours_out_go_on_while_a_part_keeps_a_feeder_out():
+    holds = doing("after_failures", "hour.next_out |= hour.out", changes_failures=True)
+    found = played(parts=[holds], options={"failures": {"F3": 0}}, repair={"median_hours": 2})
+    assert (found["hours_out"].max(2) == np.arange(1, 73)[:, None]).all()
+
+
 def test_the_check_reaches_what_is_owed_where_no_built_in_part_owes():
     off = dict.fromkeys(["rebound", "vehicles", "batteries"], False)
     with pytest.raises(InputError, match=r"in owed_kwh.*NaN"):
