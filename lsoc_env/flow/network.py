@@ -135,6 +135,10 @@ class Network:
         directly = np.arange(len(of_zone))[:, None] == self.load_feeder[loads]
         return np.asarray(of_zone & self.can_darken[self.load_zone[loads]] | directly)
 
+    def supplied(self, out: Array, suppliers: Array) -> Array:
+        """(batch, loads) whether each load with these `suppliers` has a source."""
+        return np.asarray((~self.dead(out) @ suppliers > 0) | ~suppliers.any(0))
+
     @cached_property
     def on_feeders(self) -> Array:
         """A mask over the loads: those at or below a feeder."""

@@ -77,8 +77,7 @@ class Batteries(CoreResource):
         charge = hour.state["charge"]
         charges = charge < 1
         if self.suppliers is not None:
-            is_supplied = ~hour.core.problem.network.dead(hour.out) @ self.suppliers
-            charges &= is_supplied | ~self.suppliers.any(0)
+            charges &= hour.core.problem.network.supplied(hour.out, self.suppliers)
         return np.stack([np.ones(charge.shape, bool), charge > 0, charges], axis=-1)
 
     def act(self, hour: Hour) -> None:

@@ -304,8 +304,7 @@ class Problem(Record):
         Returns:
             (envs, loads) booleans.
         """
-        suppliers = self._suppliers
-        return np.asarray((~self.network.dead(out) @ suppliers > 0) | ~suppliers.any(0))
+        return self.network.supplied(out, self._suppliers)
 
     @cached_property
     def _suppliers(self) -> Array:
