@@ -37,7 +37,10 @@ def _owners(problem: Problem) -> tuple[Array, dict[str, Array]]:
     """The feeder of each entry of an action, and of each observed array that is not common."""
     network, feeders = problem.network, np.arange(len(problem.grid.feeders.name))
     of_load = np.zeros(len(network.loads), int)
-    for loads in np.split(network.loads, range(256, len(of_load), 256)):
+    variables = Observer(problem).variables
+    shown = [network.loads if v.at is None else v.at for v in variables.values() if v.of == "load"]
+    needed = np.unique(np.hstack([problem.controlled, *shown]))
+    for loads in np.split(needed, range(256, len(needed), 256)):
         shares = network.intact.block(loads).real
         on_feeder = network.radial.feeder[: shares.shape[1], None] == feeders
         of_load[loads] = (shares @ on_feeder).argmax(1)
@@ -46,7 +49,7 @@ def _owners(problem: Problem) -> tuple[Array, dict[str, Array]]:
         in_turn = np.resize(feeders, len(units))
         entries.append(np.where(units.unit_load < 0, in_turn, of_load[units.unit_load]))
     of_key = {}
-    for key, variable in Observer(problem).variables.items():
+    for key, variable in variables.items():
         if variable.of == "load":
             of_key[key] = of_load if variable.at is None else of_load[variable.at]
         elif variable.of == "transformer":
