@@ -21,6 +21,11 @@ def known_slices(problem: Problem) -> dict[str, slice]:
     return {kind: entries for kind, entries in problem.action_slices.items() if kind in KINDS}
 
 
+def known_entries(problem: Problem) -> slice:
+    """Those of all the known kinds, which come first."""
+    return slice(max(entries.stop for entries in known_slices(problem).values()))
+
+
 def warn_of_idle(problem: Problem) -> None:
     """Say so once, and leave it to the main process."""
     idle = [kind for kind in problem.action_slices if kind not in KINDS]

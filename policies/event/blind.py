@@ -13,7 +13,7 @@ from policies.choices import (
     PUT_OFF,
     RUN,
     first_allowed,
-    known_slices,
+    known_entries,
     with_idle,
 )
 from policies.options import RandomOptions, ScheduleOptions
@@ -32,8 +32,7 @@ class SparseRandom(Batched, ReadsState):
         So episodes differ, and no batch, worker or rounding can change an episode's actions.
         """
         masks = action_masks(self._problem, observations)
-        known = max(entries.stop for entries in known_slices(self._problem).values())
-        n_choices, wanted = self._problem.n_choices[:known], []
+        n_choices, wanted = self._problem.n_choices[known_entries(self._problem)], []
         shown = np.hstack([observations[key] for key in ("hour", "day", "feeders_out")])
         for words in shown.astype(np.int64).tolist():
             rng = np.random.default_rng([self._options.seed, *words])

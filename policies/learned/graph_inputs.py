@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lsoc_env import InputError, Problem, SupplyGraph, action_masks
-from policies.choices import DEPOT, FIRST_SITE, known_slices
+from policies.choices import DEPOT, FIRST_SITE, known_entries, known_slices
 from policies.policy import Array, Observations
 
 AHEAD = np.array([0, 2, 4, 7, 12])  # the hours whose forecast is read
@@ -47,7 +47,7 @@ class GraphInputs:
         }
         self.n_choices = max(3, problem.contracts.levels.shape[1])
         #: The entries that it decides on. Those of a user's own resources follow, and stay idle.
-        self.entries = slice(max(entries.stop for entries in known_slices(problem).values()))
+        self.entries = known_entries(problem)
         choice, n_choices = np.arange(self.n_choices), problem.n_choices[self.entries, None]
         self._exists = choice < n_choices
         self._in_masks = n_choices.cumsum(0) - n_choices + choice * self._exists
