@@ -68,10 +68,10 @@ def _most_gain(
     gain = ((for_customers(problem, marginal_value) - prices.shed).clip(min=0) * most_kw).sum()
     for resource in problem.resources:
         magnitude = np.abs(at(resource.load))
-        moves = resource.moves
-        gain += (
-            magnitude.max(2).sum() * resource.kw.sum() if moves else (magnitude @ resource.kw).sum()
-        )
+        if resource.moves:
+            gain += magnitude.max(2).sum() * resource.kw.sum()
+        else:
+            gain += (magnitude @ resource.kw).sum()
     return float(gain)
 
 
