@@ -162,7 +162,7 @@ def test_a_notices_value_is_its_expected_gain_over_all_paths_of_failures(seed):
         with_it, without = (np.subtract(*plain_reward(problem, out, row)[:2]) for row in kva)
         return with_it - without
 
-    assert plan.notices
+    assert len(plan.notices) == (1 if seed == 2 else 3)  # there the three together lose
     for notice in plan.notices:
         gains = []
         for path in paths:
